@@ -1,0 +1,31 @@
+PYTHON ?= python3
+VENV ?= .venv
+EXTRAS ?= test,lint
+BIN := $(VENV)/bin
+comma := ,
+INSTALLED = $(VENV)/.installed-$(subst $(comma),-,$(EXTRAS))
+
+.PHONY: install demo test lint bench
+
+install: $(INSTALLED)
+
+demo: install
+	$(BIN)/prosknn demo
+
+test: install
+	$(BIN)/pytest $(TEST_FLAGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench:
+	$(MAKE) install EXTRAS=bench
+	$(BIN)/python -m benchmarks.race $(BENCH_FLAGS)
+
+$(INSTALLED): pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"
+	touch $@

@@ -1,0 +1,27 @@
+"""Batch k-NN classification that stops each query once its label has settled.
+
+The names in `__all__` are the public interface; every submodule is private. They load on first use,
+so that `import prosknn` and the command line start quickly.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "ProgressiveKNNClassifier": "prosknn.classifier.estimator",
+    "ProsknnError": "prosknn.errors",
+    "load": "prosknn.classifier.loading",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'prosknn' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,25 @@
+"""The list of commands."""
+
+from typing import Annotated
+
+import typer
+
+import prosknn
+
+# Plain help: loading rich's renderer would double the time that --help takes.
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"prosknn {prosknn.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version and exit.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Label series and embeddings by k-NN, fast, with a bound on how many labels may differ from exact k-NN."""

@@ -1,0 +1,20 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A model saved by `prosknn fit`.")]
+QueriesPath = Annotated[Path, typer.Argument(metavar="QUERIES", help="A file with one query per row.")]
+Risk = Annotated[
+    float | None,
+    typer.Option(help="Share of labels that may differ from exact k-NN; 0 is exact. Default: the model's."),
+]
+Confidence = Annotated[float | None, typer.Option(help="Probability that the bound holds. Default: the model's.")]
+Certify = Annotated[
+    bool, typer.Option(help="Calibrate on a sample of this batch, so that the bound holds whatever its distribution.")
+]
+Device = Annotated[str, typer.Option(help="Where leaves are scanned: auto, cpu, cuda or cuda:N.")]
+Threads = Annotated[int | None, typer.Option(min=1, help="CPU threads. Default: all cores.")]
+Seed = Annotated[int | None, typer.Option(min=0, help="Seed of the random draws, for a repeatable run.")]

@@ -1,0 +1,1 @@
+"""The paper's measures, data generators, plots and the HTML report."""

@@ -1,0 +1,6 @@
+"""Stated limits: far above real use, so that absurd input is refused before it costs time or memory."""
+
+MAX_COLUMNS = 1_000_000
+MAX_NEIGHBOURS = 100_000
+MAX_ROWS = 2_000_000_000  # row numbers are int32
+MAX_MAGNITUDE = 1e150  # squared distances must fit in float64
