@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 comma := ,
 INSTALLED = $(VENV)/.installed-$(subst $(comma),-,$(EXTRAS))
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test lint bench-peers bench
 
 install: $(INSTALLED)
 
@@ -21,8 +21,12 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench:
+# aeon pins an older numba than ours, though its distances run on both.
+bench-peers:
 	$(MAKE) install EXTRAS=bench
+	$(BIN)/python -m pip install --quiet --no-deps aeon
+
+bench: bench-peers
 	$(BIN)/python -m benchmarks.race $(BENCH_FLAGS)
 
 $(INSTALLED): pyproject.toml

@@ -1,5 +1,7 @@
 """The list of commands."""
 
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -23,3 +25,9 @@ def _root(
     ] = False,
 ) -> None:
     """Label series and embeddings by k-NN, fast, with a bound on how many labels may differ from exact k-NN."""
+
+
+for _name in ("demo", "fit", "classify", "search", "evaluate", "info", "doctor", "worker", "jobs"):
+    if find_spec(f"prosknn.cli.{_name}"):
+        for _command in import_module(f"prosknn.cli.{_name}").COMMANDS:
+            app.command()(_command)
