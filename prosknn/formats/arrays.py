@@ -1,0 +1,197 @@
+"""Binary arrays: .npy, .npz, .fvecs, .fbin and raw float32. Headers are checked against sizes before any use."""
+
+import lzma
+import math
+import tokenize
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from typing import IO, Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.lib import format as npy
+
+from prosknn.errors import InputError
+from prosknn.formats.assembly import EVEN_THEM, Assembly, check_size
+from prosknn.formats.cells import printable, quoted
+from prosknn.formats.columns import LABEL_NAMES
+from prosknn.formats.source import Source
+
+_BLOCK_BYTES = 4 << 20
+_BLOCK_ITEMS = 1 << 16
+_DAMAGED_ZIP = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, UnicodeError, OverflowError)
+
+
+class _Header(NamedTuple):
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    order: Literal["C", "F"]
+
+
+def read_npy(source: Source, assembly: Assembly) -> None:
+    _adopt(map_npy(source), assembly)
+
+
+def map_npy(source: Source) -> np.ndarray:
+    header = _read_header(source.file, source.whole_size(), "the array")
+    return np.memmap(source.file, header.dtype, "r", source.file.tell(), header.shape, header.order)
+
+
+def read_npz(source: Source, assembly: Assembly) -> None:
+    source.whole_size()
+    try:
+        with zipfile.ZipFile(source.file) as archive:
+            _read_archive(archive, source, assembly)
+    except InputError:
+        raise
+    except (*_DAMAGED_ZIP, OSError, ValueError) as error:
+        if isinstance(error, OSError) and error.filename:  # the spool's, not the archive's
+            raise
+        raise InputError(f"the archive is truncated or damaged ({printable(error)[:120]}).") from None
+
+
+def _read_archive(archive: zipfile.ZipFile, source: Source, assembly: Assembly) -> None:
+    members = {member.filename[:-4]: member for member in archive.infolist() if member.filename.endswith(".npy")}
+    if not members:
+        raise InputError("it is a zip file without arrays. Unpack it, or save a spreadsheet as CSV.")
+    source.check_expansion(sum(member.file_size for member in members.values()))
+
+    def pick(wanted: str | None, flag: str, *usual: str) -> str | None:
+        if wanted == "none":
+            return None
+        if wanted is not None and wanted not in members:
+            raise InputError(f"{flag} {quoted(wanted)} names none of its arrays.")
+        return wanted or next((name for want in usual for name in members if name.lower() == want), None)
+
+    def load(name: str) -> np.ndarray:
+        with archive.open(members[name]) as file:
+            header = _read_header(file, members[name].file_size, f"the array {quoted(name)}")
+            spool = assembly.new_spool()
+            while block := file.read(_BLOCK_BYTES):
+                spool.append(block)
+                source.report()
+        if spool.size != math.prod(header.shape) * header.dtype.itemsize:
+            raise InputError(f"the array {quoted(name)} is truncated.")
+        return spool.array(*header)
+
+    options = assembly.options
+    values = next(iter(members)) if len(members) == 1 else pick(None, "", "x")
+    if values is None:
+        names = ", ".join(map(quoted, list(members)[:8]))
+        raise InputError(f"it holds no array named X, only {names}. Save it with numpy.savez(path, X=X, y=y).")
+    _adopt(load(values), assembly)
+    labels = pick(options.label_column, "--label-column", "y", *LABEL_NAMES, "labels")
+    if labels not in (None, values) and options.labels is None:
+        for block in flat_blocks(load(str(labels)), "labels"):
+            assembly.labels.append(block)
+        assembly.notes.append(f"labels from the array {quoted(labels)}")
+    if (name := pick(options.id_column, "--id-column", "id", "ids")) not in (None, values):
+        ids = load(str(name))
+        if ids.size != assembly.rows:
+            raise InputError(f"it has {assembly.rows:,} rows but {ids.size:,} ids.")
+        for block in flat_blocks(ids, "ids"):
+            assembly.add_ids(np.array(block) if np.can_cast(ids.dtype, np.int64) else list(map(str, block)))
+        assembly.notes.append(f"ids from the array {quoted(name)}")
+
+
+def flat_blocks(array: np.ndarray, what: str) -> Iterator[list[Any]]:
+    """An array of labels or ids as lists of Python values."""
+    if array.size != len(array) or array.dtype.kind not in "biufUS" or array.dtype == np.longdouble:
+        raise InputError(f"{what} must be one number or string per row, not {array.dtype} of shape {array.shape}.")
+    for start in range(0, len(array), _BLOCK_ITEMS):
+        block = array[start : start + _BLOCK_ITEMS].reshape(-1)
+        if block.dtype.kind == "U":
+            points = block.astype(block.dtype.newbyteorder("=")).view(np.uint32)
+            if ((points > 0x10FFFF) | ((points >= 0xD800) & (points < 0xE000))).any():
+                raise InputError(f"its {what} are damaged: they are not Unicode text.")
+        elif block.dtype.kind == "S":
+            try:
+                block = np.char.decode(block, "utf-8")
+            except UnicodeError:
+                raise InputError(f"its {what} are bytes that are not UTF-8. Save them as strings.") from None
+        elif block.dtype.kind == "f" and block.itemsize < 8:
+            block = block.astype(str).astype(np.float64)  # 0.1, not 0.10000000149
+        yield block.tolist()
+
+
+def read_fvecs(source: Source, assembly: Assembly) -> None:
+    """Each row is its length as int32, then that many float32."""
+    size, length = source.whole_size(), int.from_bytes(source.start[:4], "little", signed=True)
+    if length < 1 or size % (4 * length + 4):
+        raise InputError(f"it is truncated or not .fvecs: {size:,} bytes do not make rows of {length:,} values.")
+    rows = np.memmap(source.file, "<i4", "r", shape=(size // (4 * length + 4), length + 1))
+    for start in range(0, len(rows), _BLOCK_ITEMS):
+        if (odd := rows[start : start + _BLOCK_ITEMS, 0] != length).any():
+            row = start + int(odd.argmax())
+            raise InputError(f"row {row + 1:,} claims {rows[row, 0]:,} values, but row 1 has {length:,}.")
+    assembly.adopt(rows.view("<f4")[:, 1:])
+
+
+def read_fbin(source: Source, assembly: Assembly) -> None:
+    """Rows and length as uint32, then the float32 values."""
+    size = source.whole_size()
+    rows, length = (int.from_bytes(source.start[start : start + 4], "little") for start in (0, 4))
+    if size != 8 + 4 * rows * length:
+        raise InputError(
+            f"it is truncated or not .fbin: its header claims {rows:,} rows of {length:,} values, "
+            f"which take {8 + 4 * rows * length:,} bytes, but it has {size:,}."
+        )
+    if rows * length:
+        assembly.adopt(np.memmap(source.file, "<f4", "r", 8, (rows, length)))
+
+
+def read_raw(source: Source, assembly: Assembly) -> None:
+    size, expect, length = source.whole_size(), assembly.expect, assembly.options.length
+    if expect and not assembly.resample and length in (None, expect.row_shape[-1], math.prod(expect.row_shape)):
+        shape = expect.row_shape
+    elif length:
+        shape = (length,)
+    else:
+        raise InputError("raw float32 has no header. Give the number of values in a row with --length N.")
+    row_bytes = 4 * math.prod(shape)
+    if size % row_bytes:
+        raise InputError(
+            f"it is truncated, or --length is wrong: {size:,} bytes do not make rows of {row_bytes // 4:,} float32."
+        )
+    assembly.notes.append("read as raw little-endian float32")
+    assembly.adopt(np.memmap(source.file, "<f4", "r", shape=(size // row_bytes, *shape)))
+
+
+def _adopt(X: np.ndarray, assembly: Assembly) -> None:
+    if X.dtype.kind not in "biuf":
+        raise InputError(f"its values must be real numbers, not {printable(X.dtype)[:60]}.")
+    if X.ndim == 1 and assembly.expect and assembly.expect.row_shape in ((len(X),), (1,)):
+        X = X.reshape(-1, *assembly.expect.row_shape)
+    if X.ndim not in (2, 3):
+        raise InputError(f"its shape must be (rows, length) or (rows, channels, length), not {X.shape}.")
+    assembly.adopt(X)
+
+
+def _read_header(file: IO[bytes], size: int, what: str) -> _Header:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about old headers and odd escapes
+            version = npy.read_magic(file)
+            start = file.tell()
+            if int.from_bytes(file.read(2 if version == (1, 0) else 4), "little") > min(size, 1 << 16):
+                raise ValueError
+            file.seek(start)
+            read = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
+            shape, fortran, dtype = read(file)
+    except (ValueError, TypeError, SyntaxError, LookupError, OverflowError, RecursionError, tokenize.TokenError):
+        raise InputError(f"{what} is truncated or damaged: it has no valid .npy header.") from None
+    if dtype.hasobject:
+        raise InputError(
+            f"{what} holds pickled objects, which are never loaded. Save it with .astype(float), or .astype(str) "
+            f"for labels. {EVEN_THEM.replace('--resample', 'save them as .ts or Parquet, and --resample')}"
+        )
+    if not shape or min(shape) < 1 or not dtype.itemsize or dtype.shape or bool in map(type, shape):
+        raise InputError(f"{what} holds no rows: its shape is {shape}.")
+    claimed, held = math.prod(shape) * dtype.itemsize, size - file.tell()
+    if claimed != held:
+        cause = "is truncated" if claimed > held else "is followed by other data"
+        raise InputError(f"{what} {cause}: its header claims {claimed:,} bytes for shape {shape}, but {held:,} follow.")
+    if len(shape) > 3:
+        raise InputError(f"{what} must have the shape (rows, length) or (rows, channels, length), not {shape}.")
+    check_size(shape[0], math.prod(shape[1:]))
+    return _Header(dtype, shape, "F" if fortran else "C")

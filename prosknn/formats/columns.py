@@ -1,0 +1,1 @@
+LABEL_NAMES = ("label", "class", "target", "y")

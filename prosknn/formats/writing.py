@@ -1,0 +1,194 @@
+"""Result tables, written chunk by chunk as CSV, TSV, JSON Lines or Parquet. A file appears whole or not at all."""
+
+import gzip
+import json
+import math
+import re
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from prosknn.atomic import atomic_file
+from prosknn.errors import InputError
+from prosknn.formats.cells import number, printable
+
+Columns = Mapping[str, np.ndarray]
+
+_NOT_WRITTEN = {".json", ".xlsx", ".xls", ".npy", ".npz", ".arrow", ".feather", ".zip", ".bz2", ".xz", ".zst", ".pkl"}
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_NEEDS_QUOTES = re.compile(r'[,;\t"\r\n]')  # spreadsheets split on ; in many locales
+_BLOCK_CELLS = 1 << 18
+
+
+class TableWriter(Protocol):
+    def write(self, columns: Columns) -> None:
+        """Append rows, given as arrays of one length. Every call names the same columns."""
+
+
+class ResultWriter:
+    def __init__(self, table: TableWriter, classes: Sequence[Any] | np.ndarray | None, neighbours: bool) -> None:
+        self._table, self._classes, self._neighbours = table, classes, neighbours
+        self._rows = 0
+
+    def write(self, ids: Sequence[Any] | np.ndarray | None, result: Any) -> None:
+        """Append a `Classification`, or anything with its fields. Without ids, rows are numbered from 0."""
+        count = len(result.labels)
+        columns = {
+            "id": np.arange(self._rows, self._rows + count) if ids is None else np.asarray(ids),
+            "label": result.labels,
+            "probability": _rounded(result.probability),
+            "exact": np.asarray(result.exact, bool),
+            "leaves_visited": np.asarray(result.leaves_visited, np.int64),
+        }
+        if self._classes is not None:
+            shares = _rounded(result.shares)
+            columns |= {f"share_{name}": shares[:, code] for code, name in enumerate(self._classes)}
+        if self._neighbours:
+            for name, values in (("neighbour", result.neighbours), ("distance", result.distances)):
+                columns |= {f"{name}_{rank + 1}": column for rank, column in enumerate(values.T)}
+        self._table.write(columns)
+        self._rows += count
+
+
+@contextmanager
+def open_results(
+    path: Path | None, *, classes: Sequence[Any] | np.ndarray | None = None, neighbours: bool = False
+) -> Iterator[ResultWriter]:
+    """`open_table` for classifications. With `classes`, each gets a column of vote shares."""
+    with open_table(path) as table:
+        yield ResultWriter(table, classes, neighbours)
+
+
+@contextmanager
+def open_table(path: Path | None) -> Iterator[TableWriter]:
+    """Write named columns in the format of the path's extension, or as CSV to stdout for None or `-`."""
+    with ExitStack() as stack:
+        file: Any
+        if path is None or str(path) == "-":
+            sys.stdout.flush()
+            name, file = "", sys.stdout.buffer
+        else:
+            check_output(path)
+            name = path.name.lower()
+            if path.exists() and (not path.is_file() or path.parent in (Path("/dev"), Path("/dev/fd"))):
+                file = stack.enter_context(path.open("ab"))  # a pipe or a device must not be replaced
+            else:
+                file = stack.enter_context(atomic_file(path.resolve() if path.is_symlink() else path))
+        if name.endswith(".gz"):
+            file = stack.enter_context(gzip.GzipFile("", "wb", 3, file, mtime=0))
+        suffix = Path(name.removesuffix(".gz")).suffix
+        if suffix in (".parquet", ".pq"):
+            yield stack.enter_context(_parquet(file))
+        elif suffix in (".jsonl", ".ndjson"):
+            yield _JsonLines(file)
+        else:
+            yield _Delimited(file, "\t" if suffix == ".tsv" else ",")
+        file.flush()
+
+
+def check_output(path: Path | None, *inputs: Path | None) -> None:
+    """Refuse, before any work, an output that cannot be written or that would destroy one of `inputs`."""
+    if path is None or str(path) == "-":
+        return
+    name = printable(path)
+    if path.is_dir():
+        raise InputError(f"{name} is a folder. Give --out the name of a file, such as labels.csv.")
+    if not path.parent.is_dir():
+        raise InputError(f"{name}: the folder {printable(path.parent)} does not exist. Create it first.")
+    if Path(path.name.lower().removesuffix(".gz")).suffix in _NOT_WRITTEN:
+        raise InputError(f"{name}: results are written as .csv, .tsv, .jsonl or .parquet. Use one of these.")
+    for source in filter(None, inputs):
+        if path.is_file() and source.exists() and (path.samefile(source) or path.resolve().parent.samefile(source)):
+            raise InputError(f"{name} is an input of this command. Give --out another name.")
+
+
+def spreadsheet_text(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula. Numbers stay as they are."""
+    if text.startswith(_FORMULA_STARTS) or text.lstrip().startswith(_FORMULA_STARTS):
+        value = number(text)
+        if value is None or not math.isfinite(value):
+            return "'" + text
+    return text
+
+
+def _rounded(shares: np.ndarray) -> np.ndarray:
+    return np.asarray(shares, np.float64).round(6)
+
+
+def _in_blocks(columns: Columns) -> Iterator[list[np.ndarray]]:
+    arrays = [np.asarray(values) for values in columns.values()]
+    step = max(1, _BLOCK_CELLS // len(arrays))
+    for start in range(0, len(arrays[0]), step):
+        yield [values[start : start + step] for values in arrays]
+
+
+class _Delimited:
+    def __init__(self, file: Any, delimiter: str) -> None:
+        self._file, self._delimiter, self._started = file, delimiter, False
+
+    def write(self, columns: Columns) -> None:
+        if not self._started:
+            self._file.write((self._delimiter.join(map(self._text, columns)) + "\n").encode(errors="replace"))
+            self._started = True
+        for block in _in_blocks(columns):
+            rows = map(self._delimiter.join, zip(*map(self._cells, block), strict=True))
+            self._file.write(("\n".join(rows) + "\n").encode(errors="replace"))
+
+    def _cells(self, values: np.ndarray) -> list[str]:
+        items = values.tolist()
+        if values.dtype.kind in "iufb":
+            return list(map(str, items))
+        cells = {item: self._text(str(item)) for item in set(items)}
+        return [cells[item] for item in items]
+
+    @staticmethod
+    def _text(text: str) -> str:
+        text = spreadsheet_text(text)
+        return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+class _JsonLines:
+    def __init__(self, file: Any) -> None:
+        self._file = file
+        self._encode = json.JSONEncoder(ensure_ascii=False, default=str).encode
+
+    def write(self, columns: Columns) -> None:
+        for block in _in_blocks(columns):
+            plain = [np.where(np.isfinite(v), v.astype(object), None) if v.dtype.kind == "f" else v for v in block]  # type: ignore[call-overload]
+            rows = zip(*(values.tolist() for values in plain), strict=True)
+            lines = (self._encode(dict(zip(columns, row, strict=True))) + "\n" for row in rows)
+            self._file.write("".join(lines).encode(errors="replace"))
+
+
+class _Parquet:
+    def __init__(self, file: Any) -> None:
+        self._file = file
+        self.writer: Any = None
+
+    def write(self, columns: Columns) -> None:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        from prosknn.formats.arrow import to_arrow
+
+        table = pa.Table.from_arrays([to_arrow(np.asarray(values)) for values in columns.values()], list(columns))
+        self.writer = self.writer or pq.ParquetWriter(self._file, table.schema)
+        self.writer.write_table(table)
+
+
+@contextmanager
+def _parquet(file: Any) -> Iterator[TableWriter]:
+    table = _Parquet(file)
+    try:
+        yield table
+    except BaseException:
+        if table.writer:
+            with suppress(Exception):  # the first failure is the one to report
+                table.writer.close()
+        raise
+    if table.writer:
+        table.writer.close()
