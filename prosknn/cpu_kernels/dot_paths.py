@@ -1,0 +1,85 @@
+"""The int8 dot product of a tile on each instruction set. All three give the same integers."""
+
+from typing import Protocol
+
+from prosknn.cpu_kernels.codes import QUERY_LIMIT
+from prosknn.cpu_kernels.target import FEATURES, PATH
+from prosknn.cpu_kernels.vector_ir import F32, I8, I16, I32, Emitter, Pointer, Value
+
+_BIAS = QUERY_LIMIT + 1
+
+
+class DotPath(Protocol):
+    lanes: int  # rows in a vector
+    vectors: int  # vectors in a step; with six queries, their sums fill most of the registers
+    query_bytes: int  # per dimension
+
+    def query_form(self, codes: Value) -> Value:
+        """A vector of int32 codes in the form that `add` reads."""
+
+    def begin(self, emit: Emitter, half_sums: Value) -> Value:
+        """The sums at a segment's start, which cancel the queries' bias."""
+
+    def add(self, emit: Emitter, total: Value, rows: Value, query: Pointer) -> Value:
+        """Add the products of one word."""
+
+    def end(self, emit: Emitter, total: Value) -> Value:
+        """A segment's dot products as int32."""
+
+
+class Avx2:
+    lanes, vectors, query_bytes = 8, 2, 1
+
+    def query_form(self, codes: Value) -> Value:
+        return (codes + _BIAS).to(I8)
+
+    def begin(self, emit: Emitter, half_sums: Value) -> Value:
+        return half_sums.view(I16) * -_BIAS
+
+    def add(self, emit: Emitter, total: Value, rows: Value, query: Pointer) -> Value:
+        word = query.view(I32).load().spread(self.lanes).view(I8)
+        return total + emit.instruction("llvm.x86.avx2.pmadd.ub.sw", I16, 16, word, rows.view(I8))
+
+    def end(self, emit: Emitter, total: Value) -> Value:
+        return emit.instruction("llvm.x86.avx2.pmadd.wd", I32, 8, total, emit.constant(I16, 1, 16))
+
+
+class Vnni(Avx2):
+    lanes = 16
+
+    def begin(self, emit: Emitter, half_sums: Value) -> Value:
+        return ((half_sums << 16 >> 16) + (half_sums >> 16)) * -_BIAS
+
+    def add(self, emit: Emitter, total: Value, rows: Value, query: Pointer) -> Value:
+        return self.vpdpbusd(emit, total, query.view(I32).load().spread(self.lanes).view(I8), rows.view(I8))
+
+    def end(self, emit: Emitter, total: Value) -> Value:
+        return total
+
+    def vpdpbusd(self, emit: Emitter, total: Value, unsigned: Value, signed: Value) -> Value:
+        return emit.instruction("llvm.x86.avx512.vpdpbusd.512", I32, 16, total, unsigned, signed)
+
+
+class Portable:
+    """Plain float32 vectors, which LLVM lowers to NEON or SSE. The sums are whole numbers below 2^24, so exact."""
+
+    lanes, vectors, query_bytes = 8, 2 if "neon" in FEATURES else 1, 4
+
+    def query_form(self, codes: Value) -> Value:
+        return codes.to(F32)
+
+    def begin(self, emit: Emitter, half_sums: Value) -> Value:
+        return emit.constant(F32, 0, self.lanes)
+
+    def add(self, emit: Emitter, total: Value, rows: Value, query: Pointer) -> Value:
+        for byte in range(4):
+            codes = (rows << (24 - 8 * byte) >> 24).to(F32)
+            total = codes.multiply_add((query.view(F32) + byte).load(), total)
+        return total
+
+    def end(self, emit: Emitter, total: Value) -> Value:
+        return total.to(I32)
+
+
+_PATHS: dict[str, DotPath] = {"vnni": Vnni(), "avx2": Avx2(), "portable": Portable()}
+DOT = _PATHS[PATH]

@@ -1,0 +1,107 @@
+"""The float64 arithmetic that decides who the neighbours are.
+
+Sums run over `LANES` interleaved partial sums, folded in halves, with no fused multiply-add. That order is the
+same on every CPU, so even distances that differ only by rounding rank alike everywhere.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numba import types
+
+from prosknn.cpu_kernels.target import inlined
+from prosknn.cpu_kernels.vector_ir import F64, I32, Emitter, Pointer, Value, Variable, vector_code
+from prosknn.scanning import ORTHOGONAL_TOLERANCE, Neighbours, Queries, Rows
+
+LANES = 16
+_LARGEST_REACH = float(np.finfo(np.float32).max) / 2  # below the inf that marks padding
+
+
+def _sweep(emit: Emitter, count: Value, step: Callable[[Value, Value | None], None]) -> None:
+    """Call `step(offset, mask)` on each full vector of `count` elements, then on the ragged end."""
+    whole = count & -LANES
+    with emit.loop(0, whole, LANES) as at:
+        step(at, None)
+    with emit.when(whole < count):
+        step(whole, emit.lane_numbers(LANES) < (count - whole).to(I32))
+
+
+def _squared_gap(
+    emit: Emitter, row: Pointer, query: Pointer, count: Value, normalise: Callable[[Value], Value]
+) -> Value:
+    total = Variable(emit.constant(F64, 0, LANES))
+
+    def step(at: Value, mask: Value | None) -> None:
+        gap = normalise((row + at).load(LANES, mask).to(F64)) - (query + at).load(LANES, mask)
+        total.value += gap * gap if mask is None else (gap * gap).where(mask, 0)
+
+    _sweep(emit, count, step)
+    return total.value.sum()
+
+
+@vector_code(types.float64)
+def _squared_distance(emit: Emitter, values: Pointer, affine: Pointer, row: Value, queries: Pointer, q: Value) -> Value:
+    width, groups = values.shape[1], affine.shape[1]
+    total = Variable(emit.constant(F64, 0))
+    with emit.either(groups.equals(0)) as (as_stored, normalised):
+        with as_stored:
+            total.value = _squared_gap(emit, values.row(row), queries.row(q), width, lambda value: value)
+        with normalised, emit.loop(0, groups) as group:
+            length = width // groups
+            shift, scale = ((affine.row(row) + group * 2 + part).load() for part in range(2))
+            ours, theirs = values.row(row) + group * length, queries.row(q) + group * length
+            total.value += _squared_gap(emit, ours, theirs, length, lambda value: (value - shift) * scale)
+    return total.value
+
+
+@vector_code(types.UniTuple(types.float64, 3))
+def summary(
+    emit: Emitter, values: Pointer, start: Value, count: Value, shift: Value, scale: Value
+) -> tuple[Value, Value, Value]:
+    """Sum, sum of squares and largest magnitude of `(value - shift) * scale` over a flat range."""
+    total, squares, largest = (Variable(emit.constant(F64, 0, LANES)) for _ in range(3))
+
+    def step(at: Value, mask: Value | None) -> None:
+        value = ((values + start + at).load(LANES, mask).to(F64) - shift) * scale
+        value = value if mask is None else value.where(mask, 0)
+        total.value += value
+        squares.value += value * value
+        largest.value = largest.value.maximum(abs(value))
+
+    _sweep(emit, count, step)
+    return total.value.sum(), squares.value.sum(), largest.value.reduce(Value.maximum)
+
+
+@inlined
+def squared_distance(rows: Rows, row: int, queries: Queries, q: int, cosine: bool) -> float:
+    squared = _squared_distance(rows.values, rows.affine, row, queries.values, q)
+    if cosine:
+        scales = 0.0
+        for group in range(rows.affine.shape[1]):
+            scales += rows.affine[row, group, 1]
+        if scales == 0 or queries.zero[q] or abs(squared - 2) <= ORTHOGONAL_TOLERANCE:
+            return 2.0
+    return squared
+
+
+@inlined
+def reach(queries: Queries, best: Neighbours, q: int, k: int) -> np.float32:
+    """The squared distance between points above which no row can be among the k nearest of query `q`."""
+    return np.float32(min(best.squared[q, k - 1] * queries.stretch + queries.slack[q], _LARGEST_REACH))
+
+
+@inlined
+def offer(best: Neighbours, q: int, squared: float, row_id: int) -> None:
+    """Give a row its place among the query's best, if it has one."""
+    distances, ids = best.squared, best.ids
+    last = distances.shape[1] - 1
+    slot = last + 1
+    while slot > 0:
+        ahead = distances[q, np.uintp(slot - 1)]
+        if ahead < squared or (ahead == squared and ids[q, np.uintp(slot - 1)] < row_id):
+            break
+        if slot <= last:
+            distances[q, np.uintp(slot)], ids[q, np.uintp(slot)] = ahead, ids[q, np.uintp(slot - 1)]
+        slot -= 1
+    if slot <= last:
+        distances[q, np.uintp(slot)], ids[q, np.uintp(slot)] = squared, row_id

@@ -1,0 +1,157 @@
+"""Each query's way through the leaves: which come next, and whether any that remain can matter."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import types
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from prosknn.cpu_kernels import keys
+from prosknn.cpu_kernels.exact import reach
+from prosknn.cpu_kernels.keys import END, LANES
+from prosknn.cpu_kernels.target import compiled, inlined
+from prosknn.cpu_kernels.vector_ir import I32, Emitter, Pointer, Value, vector_code
+from prosknn.scanning import Neighbours, Pairs, Queries
+
+_FEW_LEAVES = 12  # up to here, taking leaves one at a time beats bisecting for the last of them
+
+
+class Frontier(NamedTuple):
+    order: np.ndarray  # (queries, padded leaves) int32: the keys of the leaves' promise, lowest first
+    bounds: np.ndarray  # (queries, padded leaves) float32: no point of the leaf is nearer, squared
+    first: np.ndarray  # (queries,) int32: the key of the first leaf
+    upcoming: np.ndarray  # (queries,) int32: the key of the next leaf, or END
+    leaves_visited: np.ndarray  # (queries,) int64: leaves scanned; those ruled out by their bound do not count
+    rows_scanned: np.ndarray  # (queries,) int64
+    leaves: int
+    leaf_mask: int  # the bits of a key that hold the leaf
+
+
+def open_frontier(promise: np.ndarray, bounds: np.ndarray, leaves: int) -> Frontier:
+    """Start at the most promising leaf. `promise` is overwritten."""
+    first, upcoming = np.empty((2, len(promise)), np.int32)
+    leaves_visited, rows_scanned = np.zeros((2, len(promise)), np.int64)
+    mask = (1 << leaves.bit_length()) - 1
+    frontier = Frontier(promise.view(np.int32), bounds, first, upcoming, leaves_visited, rows_scanned, leaves, mask)
+    _rank(frontier)
+    return frontier
+
+
+def next_pairs(
+    frontier: Frontier, queries: Queries, best: Neighbours, active: np.ndarray, span: range, leaf_starts: np.ndarray
+) -> Pairs:
+    """Move the active queries over the places `span` of their visit order, and pair them with the leaves in reach."""
+    taken, members = np.empty((2, len(active) * len(span)), np.int32)
+    starts = np.zeros(frontier.leaves + 2, np.int64)
+    ends = np.empty(len(active), np.int64)
+    count = _take(frontier, queries, best, active, span.start, span.stop, leaf_starts, taken, ends, starts, members)
+    return Pairs(starts[:-1], members[:count])
+
+
+@compiled
+def _rank(frontier: Frontier) -> None:
+    for q in range(len(frontier.order)):
+        keys.pack(frontier.order, q, frontier.leaves, frontier.leaf_mask)
+        frontier.first[q] = frontier.upcoming[q] = keys.following(frontier.order, q, frontier.leaves, -1)
+
+
+@vector_code(types.int64)
+def _in_reach(
+    emit: Emitter, order: Pointer, bounds: Pointer, q: Value, at: Value, start: Value, stop: Value, limit: Value
+) -> Value:
+    """A bit for each leaf of one vector whose key is in `start` to `stop` and whose bound is within `limit`."""
+    key = (order.row(q) + at).load(LANES)
+    return ((key >= start.to(I32)) & (key < stop.to(I32)) & ((bounds.row(q) + at).load(LANES) <= limit)).mask()
+
+
+@vector_code(types.int64)
+def _other_class(emit: Emitter, leaf_classes: Pointer, at: Value, label: Value) -> Value:
+    return (leaf_classes + at).load(LANES).differs(label.to(I32)).mask()
+
+
+@inlined
+def _key_at(frontier: Frontier, q: int, place: int) -> int:
+    """The key at this place of the visit order, by bisection."""
+    if place >= frontier.leaves:
+        return END
+    low, high = np.int64(frontier.upcoming[q]), np.int64(END)
+    while True:
+        middle = (low + high) >> 1
+        below = keys.count_below(frontier.order, q, frontier.leaves, middle)
+        if below == place:
+            return keys.following(frontier.order, q, frontier.leaves, middle - 1)
+        low, high = (middle, high) if below < place else (low, middle)
+
+
+@compiled
+def _take(
+    frontier: Frontier,
+    queries: Queries,
+    best: Neighbours,
+    active: np.ndarray,
+    start: int,
+    stop: int,
+    leaf_starts: np.ndarray,
+    taken: np.ndarray,
+    ends: np.ndarray,
+    starts: np.ndarray,
+    members: np.ndarray,
+) -> int:
+    count = 0
+    for slot in range(len(active)):
+        q, before = active[slot], count
+        limit, key = reach(queries, best, q, best.ids.shape[1]), np.int64(frontier.upcoming[q])
+        if stop - start <= _FEW_LEAVES:
+            for _ in range(start, stop):
+                taken[count] = key & frontier.leaf_mask
+                count += frontier.bounds[q, key & frontier.leaf_mask] <= limit
+                key = keys.following(frontier.order, q, frontier.leaves, key)
+        else:
+            first, key = key, _key_at(frontier, q, stop)
+            for at in range(0, frontier.leaves, LANES):
+                hits = _in_reach(frontier.order, frontier.bounds, q, at, first, key, limit)
+                while hits:
+                    taken[count] = at + trailing_zeros(hits)
+                    count += 1
+                    hits &= hits - 1
+        frontier.upcoming[q], ends[slot] = key, count
+        frontier.leaves_visited[q] += count - before
+        for pair in range(before, count):
+            leaf = taken[pair]
+            frontier.rows_scanned[q] += leaf_starts[leaf + 1] - leaf_starts[leaf]
+            starts[leaf + 2] += 1
+    # A counting sort by leaf. Filling moves each leaf's start up to the next leaf's, hence the offset of one.
+    for leaf in range(frontier.leaves):
+        starts[leaf + 2] += starts[leaf + 1]
+    pair = 0
+    for slot in range(len(active)):
+        while pair < ends[slot]:
+            members[starts[taken[pair] + 1]] = active[slot]
+            starts[taken[pair] + 1] += 1
+            pair += 1
+    return count
+
+
+@compiled
+def find_finished(
+    frontier: Frontier, queries: Queries, best: Neighbours, active: np.ndarray, k: int, finished: np.ndarray
+) -> None:
+    """Mark the queries whose k nearest are final, because every remaining leaf is out of reach."""
+    for slot in range(len(active)):
+        q = active[slot]
+        limit, at = reach(queries, best, q, k), 0
+        while at < frontier.leaves and not _in_reach(
+            frontier.order, frontier.bounds, q, at, frontier.upcoming[q], END, limit
+        ):
+            at += LANES
+        finished[slot] = at >= frontier.leaves
+
+
+@inlined
+def rival_in_reach(frontier: Frontier, q: int, limit: np.float32, leaf_classes: np.ndarray, label: int) -> bool:
+    """Whether a remaining leaf within `limit` holds any class but `label`."""
+    for at in range(0, frontier.leaves, LANES):
+        hits = _in_reach(frontier.order, frontier.bounds, q, at, frontier.upcoming[q], END, limit)
+        if hits & _other_class(leaf_classes, at, label):
+            return True
+    return False

@@ -1,0 +1,113 @@
+"""The CPU scanner for Euclidean and cosine distance: filter on int8 codes, then rank the survivors exactly."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numba import types
+
+from prosknn.cpu_kernels import keys
+from prosknn.cpu_kernels.code_filter import GROUP, STRIP_ROWS, bound_strip, encode_query, new_workspace
+from prosknn.cpu_kernels.codes import TILE_ROWS, Codes, rounding_allowance, tile_starts
+from prosknn.cpu_kernels.exact import offer, reach, squared_distance
+from prosknn.cpu_kernels.target import compiled, inlined
+from prosknn.cpu_kernels.vector_ir import F32, I8, Emitter, Pointer, Value, Variable, vector_code
+from prosknn.scanning import Leaves, Neighbours, Pairs, Queries, Rows, padded, read_only
+
+_PLACE_MASK = STRIP_ROWS - 1
+_PREFETCH_BYTES = 512  # of a row; the hardware takes over from there
+
+
+class _Coded(NamedTuple):
+    codes: Codes
+    tile_starts: np.ndarray
+    words: int
+    allowance: np.float32
+    cosine: bool
+
+
+class CodeScanner:
+    def __init__(self, leaves: Leaves, codes: Codes, dimensions: int) -> None:
+        self._rows = leaves.rows
+        starts, words = read_only(tile_starts(leaves.rows.leaf_starts)), padded(dimensions, 4) // 4
+        self._coded = _Coded(
+            codes, starts, words, np.float32(rounding_allowance(dimensions)), leaves.metric == "cosine"
+        )
+
+    def start(self, queries: Queries, best: Neighbours) -> Callable[[Pairs], None]:
+        workspace = new_workspace(queries.points.shape[1])
+        return lambda pairs: _scan(self._rows, self._coded, queries, best, pairs, *workspace)
+
+
+@compiled
+def _scan(
+    rows: Rows,
+    coded: _Coded,
+    queries: Queries,
+    best: Neighbours,
+    pairs: Pairs,
+    group: np.ndarray,
+    terms: np.ndarray,
+    bounds: np.ndarray,
+) -> None:
+    tiles, origins, margins = coded.codes
+    k, total = best.ids.shape[1], len(pairs.queries)
+    for leaf in range(len(origins)):
+        start, stop = rows.leaf_starts[leaf], rows.leaf_starts[leaf + 1]
+        for first in range(pairs.starts[leaf], pairs.starts[leaf + 1], GROUP):
+            members = min(GROUP, pairs.starts[leaf + 1] - first)
+            for slot in range(members):
+                q = pairs.queries[first + slot]
+                encode_query(queries.points, q, origins, margins, leaf, coded.allowance, group, terms, slot)
+                _prefetch(best.squared, q)
+                _prefetch(queries.points, pairs.queries[min(first + slot + members, total - 1)])
+            for strip in range(start, stop, STRIP_ROWS):
+                count, tile = min(STRIP_ROWS, stop - strip), coded.tile_starts[leaf] + (strip - start) // TILE_ROWS
+                bound_strip(tiles, tile, count, coded.words, group, terms, members, bounds)
+                for slot in range(members):
+                    q = pairs.queries[first + slot]
+                    if _lowest(bounds, slot, count) <= reach(queries, best, q, k):
+                        _rank_survivors(rows, strip, count, bounds, slot, queries, q, best, coded.cosine)
+
+
+@inlined
+def _rank_survivors(
+    rows: Rows,
+    strip: int,
+    count: int,
+    bounds: np.ndarray,
+    slot: int,
+    queries: Queries,
+    q: int,
+    best: Neighbours,
+    cosine: bool,
+) -> None:
+    """Rank rows from the lowest bound up, so that the reach shrinks before the doubtful ones have their turn."""
+    k = best.ids.shape[1]
+    _prefetch(queries.values, q)
+    keys.pack(bounds, slot, count, _PLACE_MASK)
+    key = keys.following(bounds, slot, count, -1)
+    while key <= keys.float_bits(reach(queries, best, q, k)) | _PLACE_MASK:
+        row = strip + (key & _PLACE_MASK)
+        key = keys.following(bounds, slot, count, key)
+        _prefetch(rows.values, strip + (key & _PLACE_MASK))
+        row_id = rows.ids[row]
+        # Among copies of the query, only a lower row number can still win.
+        outranked = best.squared[q, k - 1] == 0 and row_id > best.ids[q, k - 1]
+        if row_id != queries.excluded[q] and not outranked:
+            offer(best, q, squared_distance(rows, row, queries, q, cosine), row_id)
+
+
+@vector_code(types.float32)
+def _lowest(emit: Emitter, bounds: Pointer, slot: Value, count: Value) -> Value:
+    lowest = Variable(emit.constant(F32, np.inf, TILE_ROWS))
+    with emit.loop(0, count, TILE_ROWS) as at:
+        lowest.value = lowest.value.minimum((bounds.row(slot) + at).load(TILE_ROWS))
+    return lowest.value.reduce(Value.minimum)
+
+
+@vector_code()
+def _prefetch(emit: Emitter, array: Pointer, row: Value) -> None:
+    size = array.shape[1] * (4 if array.element == F32 else 8)
+    with emit.loop(0, size.minimum(_PREFETCH_BYTES) + 63, 64) as at:
+        (array.row(row).view(I8) + at).prefetch()

@@ -1,0 +1,122 @@
+"""Each query's current vote: its class, whether that is already certain, and the class model's predictors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from prosknn.cpu_kernels.exact import reach
+from prosknn.cpu_kernels.frontier import Frontier, rival_in_reach
+from prosknn.cpu_kernels.keys import END, key_value
+from prosknn.cpu_kernels.target import compiled, inlined
+from prosknn.scanning import NO_ROW, Neighbours, Queries
+
+MIXED = -1
+PREDICTORS = ("distance", "agreement", "margin", "next leaf", "next leaf's lead", "wider agreement")
+_TINY = 1e-30
+
+
+class Electorate(NamedTuple):
+    labels: np.ndarray  # (rows,) int32: the class of each row id
+    leaf_classes: np.ndarray  # (padded leaves,) int32: a leaf's only class, or MIXED
+    classes: int
+    k: int
+    by_distance: bool
+    cosine: bool
+
+
+class Votes(NamedTuple):
+    """One entry per active query."""
+
+    labels: np.ndarray  # int32
+    proven: np.ndarray  # bool: no remaining leaf can change the label
+    complete: np.ndarray  # bool: k rows have been seen; the rest means nothing until then
+    predictors: np.ndarray  # (len(PREDICTORS), active) float64, each between 0 and 1
+
+
+def count_votes(
+    electorate: Electorate, frontier: Frontier, queries: Queries, best: Neighbours, active: np.ndarray
+) -> Votes:
+    size = len(active)
+    proven, complete = np.zeros((2, size), np.bool_)
+    votes = Votes(np.zeros(size, np.int32), proven, complete, np.zeros((len(PREDICTORS), size)))
+    voters = np.empty(best.ids.shape[1], np.int32)
+    _count(electorate, frontier, queries, best, active, np.zeros(electorate.classes), voters, votes)
+    return votes
+
+
+@inlined
+def _weight(electorate: Electorate, best: Neighbours, q: int, rank: int) -> float:
+    if not electorate.by_distance:
+        return 1.0
+    squared = best.squared[q, rank]
+    if best.squared[q, 0] == 0:
+        return 1.0 if squared == 0 else 0.0
+    return 1 / (squared / 2 if electorate.cosine else np.sqrt(squared))
+
+
+@compiled
+def vote_shares(electorate: Electorate, best: Neighbours, shares: np.ndarray) -> None:
+    """Fill `shares`, `(queries, classes)` zeros, with each class's share of the vote."""
+    for q in range(len(shares)):
+        total = 0.0
+        for rank in range(electorate.k):
+            weight = _weight(electorate, best, q, rank)
+            shares[q, electorate.labels[best.ids[q, rank]]] += weight
+            total += weight
+        for label in range(electorate.classes):
+            shares[q, label] /= total
+
+
+@compiled
+def _count(
+    electorate: Electorate,
+    frontier: Frontier,
+    queries: Queries,
+    best: Neighbours,
+    active: np.ndarray,
+    tally: np.ndarray,
+    voters: np.ndarray,
+    votes: Votes,
+) -> None:
+    k, tracked = electorate.k, len(voters)
+    for slot in range(len(active)):
+        q = active[slot]
+        if best.ids[q, k - 1] == NO_ROW:
+            continue
+        for rank in range(tracked):
+            voters[rank] = MIXED if best.ids[q, rank] == NO_ROW else electorate.labels[best.ids[q, rank]]
+        total = 0.0
+        for rank in range(k):
+            weight = _weight(electorate, best, q, rank)
+            tally[voters[rank]] += weight
+            total += weight
+        label, top, second = voters[0], 0.0, 0.0
+        for rank in range(k):
+            voter = voters[rank]
+            weight, tally[voter] = tally[voter], 0.0
+            second = max(second, min(top, weight))
+            label = voter if weight > top or (weight == top and voter < label) else label
+            top = max(top, weight)
+
+        # Once a majority lies nearer than any rival can come, the farther neighbours no longer matter.
+        agreeing, deciding = 0, 0
+        for rank in range(k):
+            deciding += 2 * agreeing <= k or electorate.by_distance
+            agreeing += voters[rank] == label
+        wider = agreeing
+        for rank in range(k, tracked):
+            wider += voters[rank] == label
+        limit = reach(queries, best, q, deciding)
+        votes.labels[slot], votes.complete[slot] = label, True
+        votes.proven[slot] = not rival_in_reach(frontier, q, limit, electorate.leaf_classes, label)
+
+        kth = np.float64(reach(queries, best, q, k))
+        first = np.float64(key_value(frontier.first[q]))
+        upcoming = first if frontier.upcoming[q] == END else np.float64(key_value(frontier.upcoming[q]))
+        distance = np.sqrt(kth)
+        votes.predictors[0, slot] = distance / (distance + 1)  # points are scaled so that 1 is a typical length
+        votes.predictors[1, slot] = (agreeing - 1) / max(k - 1, 1)
+        votes.predictors[2, slot] = (top - second) / total
+        votes.predictors[3, slot] = np.sqrt(first / (upcoming + _TINY))
+        votes.predictors[4, slot] = (upcoming - first) / (upcoming - first + kth + _TINY)
+        votes.predictors[5, slot] = wider / tracked if tracked > k else 0.0

@@ -1,0 +1,87 @@
+"""What the search loop hands to a scanner, on any device.
+
+A row exists in two forms. Its *values* are the user's numbers, kept without loss; neighbours are ranked on them
+in float64. Its *point* is a float32 image that never stretches a distance, beyond rounding. Points and everything
+made from them (codes, boxes, envelopes) only filter: a row or leaf may be skipped when its squared distance
+between points is above the query's *reach*, `squared[k - 1] * stretch + slack`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+NO_ROW = np.iinfo(np.int32).max  # in a slot not yet filled; it loses every tie
+POINT_PADDING = 16  # points are padded with zeros to a multiple of this many columns
+
+# Cosine distance is half the squared distance between unit vectors. A squared distance this close to 2 is
+# taken as 2, so that orthogonal rows tie exactly.
+ORTHOGONAL_TOLERANCE = 1e-14
+
+
+class Rows(NamedTuple):
+    """The reference rows, leaf after leaf."""
+
+    values: np.ndarray  # (rows, width) float32 or float64; channels lie end to end
+    affine: np.ndarray  # (rows, groups, 2) float64: group g is normalised as (value - [g, 0]) * [g, 1]; 0 groups: not
+    ids: np.ndarray  # (rows,) int32, the user's row numbers
+    leaf_starts: np.ndarray  # (leaves + 1,) int64
+
+
+class Leaves(NamedTuple):
+    """All that a scanner knows of a model."""
+
+    rows: Rows
+    metric: str  # with "cosine", a zero vector on either side is at squared distance 2
+    channels: int
+    radius: int  # of the DTW band
+    points: Callable[[int, int], np.ndarray]  # the points of rows start to stop, computed on request
+
+
+class Queries(NamedTuple):
+    """One block of queries."""
+
+    values: np.ndarray  # (queries, width) float64, already normalised
+    points: np.ndarray  # (queries, padded dimensions) float32
+    stretch: float
+    slack: np.ndarray  # (queries,) float64
+    zero: np.ndarray  # (queries,) bool: a zero vector under the cosine metric
+    excluded: np.ndarray  # (queries,) int32: a row id that the query must not find, or NO_ROW
+
+
+class Neighbours(NamedTuple):
+    """Each query's best rows so far, ordered by distance and then by id."""
+
+    squared: np.ndarray  # (queries, k) float64, inf where unfilled
+    ids: np.ndarray  # (queries, k) int32, NO_ROW where unfilled
+
+    @classmethod
+    def empty(cls, queries: int, k: int) -> "Neighbours":
+        return cls(np.full((queries, k), np.inf), np.full((queries, k), NO_ROW, np.int32))
+
+
+class Pairs(NamedTuple):
+    """One round's work, grouped by leaf: leaf i is scanned for `queries[starts[i]:starts[i + 1]]`."""
+
+    starts: np.ndarray  # (leaves + 1,) int64
+    queries: np.ndarray  # (pairs,) int32
+
+
+class Scanner(Protocol):
+    def start(self, queries: Queries, best: Neighbours) -> Callable[[Pairs], None]:
+        """Begin a block. Each call of the result scans one round and brings `best` up to date in place.
+
+        No pair comes twice. Several threads may each run a block of their own at once.
+        """
+        ...
+
+
+def padded(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """A read-only view. Kernels compile once per writability, so shared arrays always reach them this way."""
+    view = np.asarray(array).view()
+    view.flags.writeable = False
+    return view
