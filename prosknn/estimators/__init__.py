@@ -1,0 +1,1 @@
+"""Statistics on plain arrays. Fitted models are kept as coefficients, so using one is array arithmetic."""
