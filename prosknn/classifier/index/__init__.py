@@ -1,0 +1,14 @@
+"""Indexes: how rows are cut into leaves, in which order a query visits them, and how near each can be.
+
+Order and bound are different things. The order only has to be a good guess; the bound must never be too high.
+"""
+
+from prosknn.classifier.index.interface import Index
+from prosknn.classifier.index.kmeans import KMeansIndex
+from prosknn.classifier.space import Space
+
+INDEX_TYPES: dict[str, type[Index]] = {"kmeans": KMeansIndex}
+
+
+def choose_index(name: str, space: Space) -> str:
+    return "kmeans" if name == "auto" else name

@@ -1,0 +1,203 @@
+"""The scikit-learn face of `Model`."""
+
+from dataclasses import asdict, replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from prosknn.classifier.labelling import Classification
+from prosknn.classifier.model import Model
+from prosknn.classifier.neighbours import nearest, own_rows
+from prosknn.classifier.search import Batch
+from prosknn.classifier.settings import Runtime, Settings
+from prosknn.classifier.source import as_rows
+
+# Values are checked later, a block at a time, with errors that name the row and column.
+_ARRAY_CHECKS: dict[str, Any] = {"allow_nd": True, "ensure_all_finite": False}
+
+
+class ProgressiveKNNClassifier(ClassifierMixin, BaseEstimator):
+    """k-NN classification that stops each query once its label has settled.
+
+    Parameters
+    ----------
+    n_neighbors : int, default=5
+    risk : float, default=0.05
+        The share of labels that may differ from exact k-NN. 0 means exact.
+    confidence : float or None, default=0.95
+        The probability with which that bound holds. None gives the ProS paper's rule, which stops at an estimated
+        probability of `1 - risk` and promises nothing.
+    metric : {"euclidean", "cosine", "dtw"}, default="euclidean"
+    window : int or float, default=0.1
+        The DTW band. An int is a radius in steps; a float is a share of the length, rounded up, and 1.0 is no band.
+    znorm : bool, default=False
+        Z-normalise each series, or each channel of it. A constant one becomes zeros.
+    weights : {"uniform", "distance"}, default="uniform"
+    index : {"auto", "kmeans", "dstree", "isax"}, default="auto"
+    leaf_size : int, optional
+        The most rows in a leaf. By default it grows with the root of the number of rows.
+    device : {"auto", "cpu", "cuda", "cuda:N"}, default="auto"
+    n_jobs : int, optional
+        Threads. None and -1 use all cores.
+    random_state : int or RandomState, optional
+        Seeds the index and the samples. Exact results do not depend on it.
+
+    `risk`, `confidence`, `device` and `n_jobs` may be changed after fitting; the rest take effect at the next `fit`.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (classes,)
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,), when fitted on named columns
+    n_samples_fit_ : int
+    """
+
+    def __init__(
+        self,
+        n_neighbors: int = 5,
+        *,
+        risk: float = 0.05,
+        confidence: float | None = 0.95,
+        metric: str = "euclidean",
+        window: float = 0.1,
+        znorm: bool = False,
+        weights: str = "uniform",
+        index: str = "auto",
+        leaf_size: int | None = None,
+        device: str = "auto",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_neighbors = n_neighbors
+        self.risk = risk
+        self.confidence = confidence
+        self.metric = metric
+        self.window = window
+        self.znorm = znorm
+        self.weights = weights
+        self.index = index
+        self.leaf_size = leaf_size
+        self.device = device
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Build the index and calibrate. `X` is `(rows, length)` or `(rows, channels, length)`."""
+        parameters = self.get_params()
+        runtime = Runtime(parameters.pop("device"), parameters.pop("n_jobs"))
+        settings = Settings(seed=seed_from(parameters.pop("random_state")), **parameters)
+        # On a copy, so that a refused fit leaves an earlier one whole.
+        checked = type(self)()
+        X, y = checked._training_data(X, y, reset=True)
+        names = getattr(checked, "feature_names_in_", None)
+        return self._adopt(Model.fit(X, y, settings, runtime, feature_names=names))
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None) -> Self:
+        """Add rows, of new classes too, to the leaves that exist, and recalibrate. The first call is a `fit`.
+
+        `classes` may list classes that have no rows yet, so that `predict_proba` has their columns from the start.
+        """
+        if not self.__sklearn_is_fitted__():
+            self.fit(X, y)
+        else:
+            self._adopt(self._current().grown(*self._training_data(X, y, reset=False), self._runtime()))
+        return self if classes is None else self._adopt(self._model.with_classes(classes))
+
+    def calibrate(self, sample: Any) -> Self:
+        """Refit and recalibrate the stored rule on a random sample of real queries. It needs no labels."""
+        return self._adopt(self._current().calibrated(self._queries(sample), self._runtime()))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Labels under the stored rule, whose bound holds for queries like those it was calibrated on."""
+        return self.classify(X, certify=False).labels
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """`(queries, classes)`: each class's share of the vote when the query stopped, under the stored rule."""
+        model, queries, runtime = self._current(), self._queries(X), self._runtime()
+        shares = model.label(queries, model.plan(queries, runtime, certify=False), runtime, shares=True).shares
+        assert shares is not None
+        return shares
+
+    def classify(self, X: Any, risk: float | None = None, *, certify: bool = True) -> Classification:
+        """Labels with their probabilities, work and certificate.
+
+        With `certify`, the rule is refitted and calibrated on a random sample of `X` itself, so the bound holds
+        whatever the distribution of `X`. A batch too small to gain from that is searched exactly.
+        """
+        model, queries, runtime = self._current(), self._queries(X), self._runtime()
+        return model.label(queries, model.plan(queries, runtime, risk=risk, certify=certify), runtime)
+
+    def kneighbors(self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True) -> Any:
+        """The exact distances and row numbers, each `(queries, k)`. With no `X`, each reference row's, itself aside."""
+        model = self._current()
+        collection = model.collection
+        batch = own_rows(collection, np.argsort(collection.rows.ids)) if X is None else Batch(self._queries(X))
+        k = model.settings.n_neighbors if n_neighbors is None else n_neighbors
+        distances, indices = nearest(collection, batch, k, self._runtime())
+        return (distances, indices) if return_distance else indices
+
+    def save(self, path: str | Path) -> None:
+        """Write a directory that `prosknn.load` and the commands open memory-mapped. It replaces a model there."""
+        self._current().save(path)
+
+    @classmethod
+    def _from_model(cls, model: Model) -> Self:
+        parameters = asdict(model.settings)
+        return cls(random_state=parameters.pop("seed"), **parameters)._adopt(model)
+
+    def _adopt(self, model: Model) -> Self:
+        self._model = model
+        self.classes_, self.n_features_in_, self.n_samples_fit_ = model.classes, model.row_shape[0], model.n_rows
+        self.__dict__.pop("feature_names_in_", None)
+        if model.feature_names is not None and len(model.row_shape) == 1:
+            self.feature_names_in_ = np.array(model.feature_names, object)
+        return self
+
+    def _current(self) -> Model:
+        """The model, with the risk and confidence that are set now."""
+        check_is_fitted(self)
+        fitted = self._model.settings
+        if (self.risk, self.confidence) == (fitted.risk, fitted.confidence):
+            return self._model
+        return replace(self._model, settings=replace(fitted, risk=self.risk, confidence=self.confidence))
+
+    def _runtime(self) -> Runtime:
+        return Runtime(self.device, self.n_jobs)
+
+    def _training_data(self, X: Any, y: Any, reset: bool) -> tuple[np.ndarray, np.ndarray]:
+        X, y = validate_data(self, _unmasked(X), y, reset=reset, **_ARRAY_CHECKS)
+        check_classification_targets(y)
+        return X, y
+
+    def _queries(self, X: Any) -> np.ndarray:
+        row_shape = self._model.row_shape
+        if len(row_shape) == 2 or getattr(X, "ndim", None) == 3:  # scikit-learn would take channels for features
+            return as_rows(X, row_shape)
+        return as_rows(validate_data(self, _unmasked(X), reset=False, ensure_min_samples=0, **_ARRAY_CHECKS), row_shape)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_model")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        return tags
+
+
+def seed_from(random_state: Any) -> int | None:
+    if random_state is None or isinstance(random_state, Integral):
+        return None if random_state is None else int(random_state)
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    return int(check_random_state(random_state).randint(2**31))
+
+
+def _unmasked(X: Any) -> Any:
+    """scikit-learn drops a mask without a word; we refuse it."""
+    return as_rows(X) if np.ma.isMaskedArray(X) else X

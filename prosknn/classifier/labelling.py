@@ -1,0 +1,144 @@
+"""The stopping rules of classification: one that labels under a plan, and one that records traces."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prosknn.classifier.collection import Collection
+from prosknn.classifier.neighbours import as_distances
+from prosknn.classifier.plan import Certificate, Plan
+from prosknn.classifier.search import Batch, Round, exact_moments, geometric_moments, search
+from prosknn.classifier.settings import Runtime, Settings
+from prosknn.cpu_kernels.keys import LANES
+from prosknn.cpu_kernels.votes import MIXED, PREDICTORS, Electorate, count_votes, vote_shares
+from prosknn.estimators.class_model import Traces, probability
+from prosknn.scanning import Neighbours, padded, read_only
+
+_WIDER_VOTE = 10  # for small k, agreement among this many neighbours tells more than the vote itself
+
+
+@dataclass(frozen=True)
+class Classification:
+    """The result of `classify`: arrays with one entry per query, and the promise that covers them."""
+
+    labels: np.ndarray
+    probability: np.ndarray
+    """The estimated probability that the label is the exact k-NN label (not that it is the true class)."""
+    exact: np.ndarray
+    """Whether the label is proven to be the exact k-NN label."""
+    leaves_visited: np.ndarray
+    rows_scanned: np.ndarray
+    certificate: Certificate
+    shares: np.ndarray | None = None
+    """`(queries, classes)`: the vote when the query stopped. This and the next two are filled only on request."""
+    neighbours: np.ndarray | None = None
+    distances: np.ndarray | None = None
+
+
+def make_electorate(collection: Collection, labels: np.ndarray, classes: int, settings: Settings) -> Electorate:
+    in_leaf_order, starts = labels[collection.rows.ids], collection.rows.leaf_starts[:-1]
+    lowest, highest = np.minimum.reduceat(in_leaf_order, starts), np.maximum.reduceat(in_leaf_order, starts)
+    leaf_classes = np.full(padded(len(starts), LANES), MIXED, np.int32)
+    leaf_classes[: len(starts)] = np.where(lowest == highest, lowest, MIXED)
+    by_distance, cosine = settings.weights == "distance", settings.metric == "cosine"
+    return Electorate(read_only(labels), read_only(leaf_classes), classes, settings.n_neighbors, by_distance, cosine)
+
+
+class Outcomes:
+    """The arrays of a `Classification` while they are being filled."""
+
+    def __init__(self, size: int, electorate: Electorate, shares: bool, neighbours: bool) -> None:
+        self.electorate = electorate
+        self.labels, self.log_odds = np.empty(size, np.int32), np.empty(size)
+        self.leaves_visited, self.rows_scanned = np.empty((2, size), np.int64)
+        self.shares = np.empty((size, electorate.classes)) if shares else None
+        self.best = Neighbours.empty(size, electorate.k) if neighbours else None
+
+    @property
+    def detailed(self) -> bool:
+        return self.shares is not None or self.best is not None
+
+    def keep_block(self, state: Round, places: np.ndarray | slice) -> None:
+        """Keep the state of a block whose queries have all stopped."""
+        self.leaves_visited[places], self.rows_scanned[places] = (
+            state.frontier.leaves_visited,
+            state.frontier.rows_scanned,
+        )
+        if self.shares is not None:
+            shares = np.zeros((len(state.best.ids), self.electorate.classes))
+            vote_shares(self.electorate, state.best, shares)
+            self.shares[places] = shares
+        if self.best is not None:
+            for kept, found in zip(self.best, state.best, strict=True):
+                kept[places] = found[:, : state.k]
+
+    def finish(self, classes: np.ndarray, certificate: Certificate, metric: str) -> Classification:
+        return Classification(
+            classes[self.labels],
+            probability(self.log_odds),
+            self.log_odds == np.inf,
+            self.leaves_visited,
+            self.rows_scanned,
+            certificate,
+            self.shares,
+            None if self.best is None else self.best.ids.astype(np.int64),
+            None if self.best is None else as_distances(self.best.squared, metric),
+        )
+
+
+class ClassRule:
+    """Stop a query when its label is proven, or when the class model's log-odds reach the plan's threshold.
+
+    With no class model and details wanted, the neighbours must be proven too, and not just their vote.
+    """
+
+    def __init__(self, collection: Collection, plan: Plan, outcomes: Outcomes, chosen: np.ndarray | None) -> None:
+        self._plan, self._outcomes, self._chosen = plan, outcomes, chosen
+        self.k, self.expected_rows = outcomes.electorate.k, plan.rows_per_query
+        self.tracked = max(self.k, _WIDER_VOTE) if plan.class_model else self.k
+        self.moments = (geometric_moments if plan.class_model else exact_moments)(collection.n_leaves)
+
+    def stops(self, state: Round) -> np.ndarray:
+        outcomes, model = self._outcomes, self._plan.class_model
+        votes = count_votes(outcomes.electorate, state.frontier, state.queries, state.best, state.active)
+        if model:
+            log_odds = model.log_odds(state.step, votes.predictors, votes.labels, votes.complete, votes.proven)
+            stops = log_odds >= self._plan.threshold
+        else:
+            log_odds, stops = np.array(np.inf), state.finished if outcomes.detailed else votes.proven
+        block = slice(state.offset, state.offset + len(state.best.ids))
+        places = state.active + block.start if self._chosen is None else self._chosen[block][state.active]
+        # Written for all who are active: those who go on will be overwritten.
+        outcomes.labels[places], outcomes.log_odds[places] = votes.labels, log_odds
+        if stops.all():
+            outcomes.keep_block(state, block if self._chosen is None else self._chosen[block])
+        return stops
+
+
+class _Recorder:
+    def __init__(self, collection: Collection, electorate: Electorate, size: int) -> None:
+        self._electorate = electorate
+        self.k, self.tracked = electorate.k, max(electorate.k, _WIDER_VOTE)
+        self.moments, self.expected_rows = geometric_moments(collection.n_leaves), float(collection.n_rows)
+        shape = (len(self.moments), size)
+        complete, proven = np.zeros((2, *shape), np.bool_)
+        leaves, rows = np.zeros((2, *shape), np.int64)
+        predictors = np.zeros((len(self.moments), len(PREDICTORS), size))
+        self.traces = Traces(predictors, np.zeros(shape, np.int32), complete, proven, leaves, rows)
+
+    def stops(self, state: Round) -> np.ndarray:
+        traces, frontier, places = self.traces, state.frontier, state.active + state.offset
+        votes = count_votes(self._electorate, frontier, state.queries, state.best, state.active)
+        traces.predictors[state.step][:, places] = votes.predictors
+        onwards = np.s_[state.step :, places]
+        traces.labels[onwards], traces.complete[onwards] = votes.labels, votes.complete
+        traces.proven[onwards] = votes.proven
+        traces.leaves[onwards] = frontier.leaves_visited[state.active]
+        traces.rows[onwards] = frontier.rows_scanned[state.active]
+        return votes.proven
+
+
+def record_traces(collection: Collection, electorate: Electorate, batch: Batch, runtime: Runtime, stage: str) -> Traces:
+    recorder = _Recorder(collection, electorate, batch.size)
+    search(collection, batch, recorder, runtime, stage)
+    return recorder.traces

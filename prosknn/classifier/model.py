@@ -1,0 +1,243 @@
+"""A fitted classifier: a collection, its labels and a calibrated stopping rule. It never changes once made.
+
+This is what the commands and the workers use; it needs no scikit-learn, which is slow to import.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from prosknn.classifier import storage
+from prosknn.classifier.building import build_collection, grow_collection
+from prosknn.classifier.certification import FEWEST_TRACES, CalibratedRule
+from prosknn.classifier.classes import encode_labels, restore_classes, store_classes
+from prosknn.classifier.collection import Collection
+from prosknn.classifier.devices import check_device
+from prosknn.classifier.labelling import Classification, ClassRule, Outcomes, make_electorate, record_traces
+from prosknn.classifier.neighbours import check_k, own_rows
+from prosknn.classifier.plan import Certificate, Plan, Sample
+from prosknn.classifier.search import Batch, geometric_moments, search
+from prosknn.classifier.settings import Runtime, Settings, check_bound
+from prosknn.classifier.source import as_rows, check_rows
+from prosknn.classifier.storage import Stored, expect, require
+from prosknn.cpu_kernels.votes import Electorate
+from prosknn.errors import InputError, ModelError
+from prosknn.estimators.class_model import Traces
+
+KIND = "classifier"
+_TRACES, _DTW_TRACES, _MOST_TRACES = 6000, 3000, 60_000
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    settings: Settings
+    collection: Collection
+    classes: np.ndarray
+    labels: np.ndarray  # (rows,) int32 places in `classes`, by row number
+    rule: CalibratedRule | None = None  # None: too few rows or leaves to stop early
+    feature_names: list[str] | None = None
+    preparation: dict[str, Any] | None = None  # the file reader's: how queries must be prepared to match
+
+    @classmethod
+    def fit(
+        cls,
+        X: Any,
+        y: Any,
+        settings: Settings,
+        runtime: Runtime,
+        *,
+        feature_names: Sequence[str] | None = None,
+        preparation: Mapping[str, Any] | None = None,
+        scratch: Path | None = None,
+    ) -> Self:
+        X, rng = as_rows(X), np.random.default_rng(settings.seed)
+        classes, labels = encode_labels(y, len(X))
+        check_k(settings.n_neighbors, len(X))
+        check_device(runtime.device)
+        collection = build_collection(X, settings, rng, runtime, scratch)
+        names = None if feature_names is None else list(feature_names)
+        model = cls(settings, collection, classes, labels, None, names, dict(preparation) if preparation else None)
+        return model._self_calibrated(rng, runtime)
+
+    def grown(self, X: Any, y: Any, runtime: Runtime, *, scratch: Path | None = None) -> Self:
+        """This model with more rows, numbered after its own, and calibrated afresh, as the old bound is void."""
+        X, rng = as_rows(X, self.row_shape), np.random.default_rng(self.settings.seed)
+        classes, added = encode_labels(y, len(X), self.classes)
+        labels = np.concatenate([self.with_classes(classes).labels, added])
+        check_device(runtime.device)
+        collection = grow_collection(self.collection, X, self.settings, rng, runtime, scratch)
+        return replace(self, collection=collection, classes=classes, labels=labels)._self_calibrated(rng, runtime)
+
+    def with_classes(self, more: Any) -> Self:
+        """This model, knowing of more classes that have no rows."""
+        classes = encode_labels(more, len(more), self.classes)[0]
+        places, rule = np.searchsorted(classes, self.classes).astype(np.int32), self.rule
+        if rule:
+            rule = replace(rule, class_model=rule.class_model.renumbered(places, len(classes)))
+        return replace(self, classes=classes, labels=places[self.labels], rule=rule)
+
+    def calibrated(self, queries: Any, runtime: Runtime) -> Self:
+        """This model with its rule refitted and recalibrated on a sample of real queries."""
+        queries = as_rows(queries, self.row_shape)
+        if len(queries) < FEWEST_TRACES:
+            raise InputError(
+                f"Calibration needs at least {FEWEST_TRACES} queries, got {len(queries)}. About 25 / risk work well."
+            )
+        rng = np.random.default_rng(self.settings.seed)
+        chosen = rng.choice(len(queries), min(len(queries), _MOST_TRACES), replace=False)
+        return self._with_rule(Batch(queries, chosen), runtime)
+
+    def _self_calibrated(self, rng: np.random.Generator, runtime: Runtime) -> Self:
+        settings, rows = self.settings, self.n_rows
+        if rows < max(FEWEST_TRACES, settings.n_neighbors + 1) or self.collection.n_leaves == 1:
+            return replace(self, rule=None)
+        usual = _DTW_TRACES if settings.metric == "dtw" else _TRACES
+        wanted = max(usual, math.ceil(min(25 / settings.risk, _MOST_TRACES))) if settings.risk else usual
+        return self._with_rule(own_rows(self.collection, rng.choice(rows, min(rows, wanted), replace=False)), runtime)
+
+    def _with_rule(self, batch: Batch, runtime: Runtime) -> Self:
+        traces = self.traces(batch, runtime, "Calibrating")
+        return replace(self, rule=CalibratedRule.from_traces(traces, batch.size // 3, len(self.classes)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        return self.collection.space.row_shape
+
+    @property
+    def n_rows(self) -> int:
+        return self.collection.n_rows
+
+    @cached_property
+    def electorate(self) -> Electorate:
+        return make_electorate(self.collection, self.labels, len(self.classes), self.settings)
+
+    def traces(self, batch: Batch, runtime: Runtime, stage: str = "") -> Traces:
+        return record_traces(self.collection, self.electorate, batch, runtime, stage)
+
+    def check_queries(self, queries: Any) -> None:
+        check_rows(as_rows(queries, self.row_shape))
+
+    def plan(
+        self,
+        queries: Any,
+        runtime: Runtime,
+        *,
+        risk: float | None = None,
+        confidence: float | None = None,
+        certify: bool = True,
+        seed: int | None = None,
+    ) -> Plan:
+        """Decide how to label this batch. Certifying it searches a random sample exactly, and reads no other row."""
+        queries, rule = as_rows(queries, self.row_shape), self.rule
+        risk = self.settings.risk if risk is None else risk
+        confidence = self.settings.confidence if confidence is None else confidence
+        check_bound(risk, confidence)
+        risk, confidence = float(risk), None if confidence is None else float(confidence)
+        exact = Plan(Certificate(risk, confidence, "exact"), rule.exact_rows if rule else self.n_rows)
+        if risk == 0 or rule is None:
+            return exact
+        if not certify or confidence is None:
+            return rule.plan(risk, confidence, "stored")
+        size = rule.sample_size(len(queries), risk, confidence, self.collection.row_cost)
+        if size is None:
+            return exact
+        rng = np.random.default_rng(self.settings.seed if seed is None else seed)
+        chosen = rng.choice(len(queries), sum(size), replace=False)
+        traces = self.traces(Batch(queries, chosen), runtime, "Certifying")
+        plan = CalibratedRule.from_traces(traces, size.fit, len(self.classes)).plan(risk, confidence, "batch")
+        order = np.argsort(chosen)
+        return replace(
+            plan,
+            sample=Sample(chosen[order], *(kept[-1, order] for kept in (traces.labels, traces.leaves, traces.rows))),
+        )
+
+    def label(
+        self,
+        queries: Any,
+        plan: Plan,
+        runtime: Runtime,
+        *,
+        first_row: int = 0,
+        detail: bool = False,
+        shares: bool = False,
+    ) -> Classification:
+        """Label the rows of the planned batch from `first_row` on. `detail` adds shares, neighbours and distances."""
+        queries = as_rows(queries, self.row_shape)
+        outcomes = Outcomes(len(queries), self.electorate, shares or detail, detail)
+
+        def run(how: Plan, chosen: np.ndarray | None) -> None:
+            rule = ClassRule(self.collection, how, outcomes, chosen)
+            search(self.collection, Batch(queries, chosen, None, first_row), rule, runtime, "Classifying")
+
+        inside = slice(*np.searchsorted(plan.sample.rows, [first_row, first_row + len(queries)]))
+        sample = Sample(*(column[inside] for column in plan.sample))
+        sampled = sample.rows - first_row
+        if len(sampled) and outcomes.detailed:
+            run(Plan(plan.certificate, self.n_rows), sampled)
+        outcomes.labels[sampled], outcomes.log_odds[sampled] = sample.labels, np.inf
+        outcomes.leaves_visited[sampled], outcomes.rows_scanned[sampled] = sample.leaves_visited, sample.rows_scanned
+        run(plan, np.delete(np.arange(len(queries)), sampled) if len(sampled) else None)
+        return outcomes.finish(self.classes, plan.certificate, self.settings.metric)
+
+    def describe(self) -> dict[str, Any]:
+        """Plain facts, fit for JSON."""
+        settings, collection = self.settings, self.collection
+        stored_plan = self.plan(np.empty((0, *self.row_shape)), Runtime(), certify=False)
+        facts = {"rows": self.n_rows, "row_shape": list(self.row_shape), "classes": len(self.classes)}
+        facts |= {"k": settings.n_neighbors, "weights": settings.weights, "metric": settings.metric}
+        if settings.metric == "dtw":
+            facts["radius"] = collection.space.radius
+        return facts | {
+            "znorm": settings.znorm,
+            "index": collection.index_name,
+            "leaves": collection.n_leaves,
+            "bytes": self.labels.nbytes + sum(array.nbytes for array in collection.stored().arrays.values()),
+            "risk": settings.risk,
+            "confidence": settings.confidence,
+            "calibration_queries": self.rule.calibration.size if self.rule else 0,
+            "expected_share_scanned": stored_plan.rows_per_query / self.n_rows,
+        }
+
+    def save(self, path: str | Path) -> None:
+        storage.write(Path(path), self.stored())
+
+    @classmethod
+    def load(cls, path: str | Path, verify: bool = False) -> Self:
+        stored = storage.read(Path(path), verify)
+        with storage.reading(Path(path)):
+            if stored.facts["kind"] != KIND:
+                raise ModelError(f"{path} is an index without labels, so it cannot classify. Fit a model with labels.")
+            return cls.restore(stored)
+
+    def stored(self) -> Stored:
+        facts = {"kind": KIND, "settings": asdict(self.settings)}
+        own = Stored(
+            facts | {"feature_names": self.feature_names, "preparation": self.preparation}, {"labels": self.labels}
+        )
+        return own.merged(
+            self.collection.stored(), store_classes(self.classes), *([self.rule.stored()] if self.rule else [])
+        )
+
+    @classmethod
+    def restore(cls, stored: Stored) -> Self:
+        facts = stored.facts
+        settings, collection, classes = (
+            Settings(**facts["settings"]),
+            Collection.restore(stored),
+            restore_classes(stored),
+        )
+        labels = expect(stored.arrays, "labels", (collection.n_rows,), np.int32)
+        require(labels.min() >= 0 and labels.max() < len(classes), "its labels are out of range")
+        require(settings.n_neighbors <= len(labels), "its k is above its number of rows")
+        require(settings.metric == collection.space.metric, "it names two metrics")
+        moments = len(geometric_moments(collection.n_leaves))
+        rule = CalibratedRule.restore(stored, moments, len(classes)) if "rule" in facts else None
+        return cls(settings, collection, classes, labels, rule, facts["feature_names"], facts["preparation"])

@@ -1,0 +1,124 @@
+"""The one search loop, for every index, metric, device and stopping rule.
+
+Progress is counted in places of the visit order. Between two *moments* each active query moves on by the same
+number of places; its leaves that are still in reach are grouped by leaf and scanned, so that a leaf is read once
+for all its queries. Then the rule says who stops. A query's state at a moment is its best rows among the leaves
+so far, which depends on nothing but the query.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from prosknn.classifier.collection import Collection
+from prosknn.classifier.devices import scanner_for
+from prosknn.classifier.settings import Runtime
+from prosknn.classifier.source import as_floats, check_values
+from prosknn.classifier.threads import even_size, for_blocks
+from prosknn.cpu_kernels.frontier import Frontier, find_finished, next_pairs, open_frontier
+from prosknn.scanning import Neighbours, Queries, Scanner
+
+_BLOCK_BYTES = 2**27  # per thread: this bounds a search's memory, whatever the batch
+_BLOCK_COST = 2e11  # about two seconds, so that progress shows and Ctrl-C is heard
+_SMALLEST_BLOCK_COST = 2e7  # less is not worth a thread
+_FULL_GROUPS = 48  # queries, below which a leaf is read for too few of them
+
+
+class Batch(NamedTuple):
+    """Queries to search: all of `rows`, or those `chosen`. Results are placed in that order."""
+
+    rows: np.ndarray  # as the user gave them; only one block at a time is converted
+    chosen: np.ndarray | None = None
+    excluded: np.ndarray | None = None  # for each query, a row id that it must not find
+    first_row: int = 0  # the number by which errors name rows[0]
+
+    @property
+    def size(self) -> int:
+        return len(self.rows if self.chosen is None else self.chosen)
+
+
+@dataclass
+class Round:
+    """A block of queries just after a moment. `queries`, `best` and `frontier` cover all of it, active or not."""
+
+    step: int  # which of the rule's moments this is
+    k: int
+    offset: int  # the block's place in the batch
+    active: np.ndarray  # int32 places in the block
+    queries: Queries
+    best: Neighbours
+    frontier: Frontier
+
+    @cached_property
+    def finished(self) -> np.ndarray:
+        """For each active query, whether its k nearest are proven. At the last moment all are."""
+        finished = np.empty(len(self.active), np.bool_)
+        find_finished(self.frontier, self.queries, self.best, self.active, self.k, finished)
+        return finished
+
+
+class StoppingRule(Protocol):
+    """Decides who stops, and keeps what it wants of their state. Blocks reach it from several threads."""
+
+    k: int
+    tracked: int  # best rows kept per query: k or more
+    moments: list[int]  # ascending, ending with the number of leaves
+    expected_rows: float  # scanned per query; only sizes the blocks
+
+    def stops(self, state: Round) -> np.ndarray:
+        """A flag for each active query. It must be set for every one at the last moment."""
+        ...
+
+
+def geometric_moments(leaves: int, growth: float = 1.5) -> list[int]:
+    """1, 2, 3, 4, 6, 9, ...: most answers settle in the first leaves."""
+    moments = [1]
+    while moments[-1] < leaves:
+        moments.append(min(leaves, max(moments[-1] + 1, int(moments[-1] * growth))))
+    return moments
+
+
+def exact_moments(leaves: int) -> list[int]:
+    """With nothing to decide, a moment only tightens the reach that leaves are pruned by, so few are needed."""
+    return geometric_moments(leaves, 4)
+
+
+def search(collection: Collection, batch: Batch, rule: StoppingRule, runtime: Runtime, stage: str = "") -> None:
+    scanner = scanner_for(collection, runtime.device)
+
+    def run(block: slice) -> None:
+        for _ in rounds(collection, scanner, batch, block, rule):
+            pass
+
+    for_blocks(run, batch.size, _block_size(collection, batch.size, rule, runtime.threads), runtime, stage)
+
+
+def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice, rule: StoppingRule) -> Iterator[Round]:
+    """Search one block, yielding each round once the rule has seen it."""
+    space = collection.space
+    numbers = np.arange(block.start, block.stop) if batch.chosen is None else batch.chosen[block]
+    values = as_floats(batch.rows[block if batch.chosen is None else numbers])
+    check_values(values, numbers + batch.first_row, space.row_shape)
+    placed = space.place(values)
+    queries = space.queries(placed, None if batch.excluded is None else batch.excluded[block])
+    frontier = open_frontier(*collection.index.survey(placed), collection.n_leaves)
+    best = Neighbours.empty(len(values), rule.tracked)
+    scan = scanner.start(queries, best)
+    active, place = np.arange(len(values), dtype=np.int32), 0
+    for step, moment in enumerate(rule.moments):
+        scan(next_pairs(frontier, queries, best, active, range(place, moment), collection.rows.leaf_starts))
+        state = Round(step, rule.k, block.start, active, queries, best, frontier)
+        active, place = active[~rule.stops(state)], moment
+        yield state
+        if not len(active):
+            return
+
+
+def _block_size(collection: Collection, total: int, rule: StoppingRule, threads: int) -> int:
+    query_bytes = 16 * collection.n_leaves + 24 * collection.space.width + 12 * rule.tracked + 256
+    query_cost = rule.expected_rows * collection.row_cost + 1
+    largest = min(_BLOCK_BYTES // query_bytes, max(int(_BLOCK_COST / query_cost), _FULL_GROUPS))
+    return even_size(total, largest, threads, smallest=int(_SMALLEST_BLOCK_COST / query_cost))
