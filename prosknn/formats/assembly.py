@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,7 @@ class Assembly:
         self.feature_names: tuple[str, ...] | None = None
         self.name_column: Callable[[int], str] = lambda position: f"column {position + 1}"
         self.rows = 0
-        self.ids: np.ndarray | TextColumn | None = None
+        self._ids: np.ndarray | TextColumn | None = None
         self._scratch = scratch
         self._spools: list[Spool] = []
         self._values = self.new_spool()
@@ -46,7 +47,7 @@ class Assembly:
         self.labels = LabelSpool(self.new_spool)
         self._text_ids = TextSpool(self.new_spool(), self.new_spool())
         self._number_ids = self.new_spool()
-        self._id_rows = self._filled = self._padded = 0
+        self._id_rows = self._filled = 0
 
     def new_spool(self) -> Spool:
         self._spools.append(Spool(self._scratch))
@@ -71,27 +72,24 @@ class Assembly:
 
     def add_uneven(self, rows: Sequence[Sequence[np.ndarray]]) -> None:
         """Append rows given as one float64 array per channel, of any lengths."""
-        start = 0
-        while start < len(rows):
-            longest, stop = 1, start
-            while stop < len(rows) and (stop - start) * longest * len(rows[start]) < BLOCK_VALUES:
-                lengths = [len(channel) for channel in rows[stop]]
-                if (
-                    stop > start
-                    and (len(lengths) != len(rows[start]) or max(lengths) != longest)
-                    and (not self.resample or len(lengths) != len(rows[start]) or max(lengths) > 4 * longest)
-                ):
-                    break
-                if min(lengths) != max(lengths) and not self.resample:
-                    raise InputError(f"the channels of row {self.rows + stop - start + 1:,} are uneven. {EVEN_THEM}")
-                longest, stop = max(longest, *lengths), stop + 1
-                check_size(1, longest * len(lengths))
-            block = np.full((stop - start, len(rows[start]), longest), np.nan)
-            for padded, channels in zip(block, rows[start:stop], strict=True):
-                for target, channel in zip(padded, channels, strict=True):
-                    target[: len(channel)] = channel
-            self.add(block[:, 0] if block.shape[1] == 1 else block)
-            start = stop
+
+        def kind(row: Sequence[np.ndarray]) -> tuple[int, int]:  # rows of a kind are padded to the longest of them
+            longest = max(map(len, row))
+            return len(row), longest.bit_length() // 2 if self.resample else longest
+
+        for (channels, _), run in groupby(rows, kind):
+            alike = list(run)
+            longest = max(len(series) for row in alike for series in row)
+            check_size(1, channels * longest)
+            step = max(1, BLOCK_VALUES // (channels * longest))
+            for start in range(0, len(alike), step):
+                block = np.full((len(alike[start : start + step]), channels, longest), np.nan)
+                for offset, row in enumerate(alike[start : start + step]):
+                    for channel, series in enumerate(row):
+                        if len(series) != longest and not self.resample:
+                            raise InputError(f"the channels of row {self.rows + offset + 1:,} are uneven. {EVEN_THEM}")
+                        block[offset, channel, : len(series)] = series
+                self.add(block[:, 0] if channels == 1 else block)
 
     def adopt(self, X: np.ndarray) -> None:
         """Take a whole array, without a copy unless it has to be changed."""
@@ -112,23 +110,24 @@ class Assembly:
             self._text_ids.append(ids)
         self._id_rows += len(ids)
 
+    def finished_ids(self) -> np.ndarray | TextColumn | None:
+        if self._id_rows and self._ids is None:
+            self._ids = self._number_ids.array(np.int64) if self._number_ids.size else self._text_ids.column()
+        return self._ids
+
     def table(self) -> Table:
         if not self.rows or self._row_shape is None:
             raise InputError("it holds no rows.")
         X = self._values.array(self._dtype, (self.rows, *self._row_shape)) if self._mapped is None else self._mapped
         if self.expect and X.shape[1:] != self.expect.row_shape:  # one channel, with or without its axis
             X = X[:, 0] if X.ndim == 3 else X[:, None]
-        ids: np.ndarray | TextColumn | None = None
-        if self._id_rows:
-            ids = self._number_ids.array(np.int64) if self._number_ids.size else self._text_ids.column()
         if self._filled:
             self.notes.append(f"{counted(self._filled, 'gap')} filled by interpolation")
         if self.resample:
-            shorter = f" ({self._padded:,} shorter series end where their values end)" if self._padded else ""
-            self.notes.append(f"resampled to {counted(self.resample, 'value')}{shorter}")
+            self.notes.append(f"resampled to {counted(self.resample, 'value')}, taking gaps at the end for padding")
         preparation: dict[str, Any] = {"missing": "interpolate"} if self.interpolate else {}
         preparation |= {"resample": self.resample} if self.resample else {}
-        labels = self._finished_labels()
+        labels, ids = self._finished_labels(), self.finished_ids()
         return Table(X, labels, ids, None if self.resample else self.feature_names, tuple(self.notes), preparation)
 
     def _finished_labels(self) -> np.ndarray | None:
@@ -192,7 +191,6 @@ class Assembly:
             self._filled += int(real.sum())
             fill_gaps(series)
         if self.resample:
-            self._padded += int((lengths < series.shape[1]).sum())
             series = resample(series, lengths, self.resample)
         return series.reshape(*block.shape[:-1], -1)
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from decimal import Decimal
 
 GAPS = ("", "?", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "null", "NULL", "None")
@@ -10,6 +11,7 @@ _NUMBER = {
     mark: re.compile(rf"[+-]?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?|inf(?:inity)?|nan)", re.A | re.I)
     for mark in ".,"
 }
+_PLAIN = re.compile(r"[0-9eE+. -]*")  # on such text, float() accepts nothing but decimal numbers
 # No leading zeros and no bare exponents: 007 and 1E5 are codes.
 _NUMERIC_LABEL = re.compile(r"[+-]?(?:0|[1-9]\d{0,18})(?:\.\d{1,40}(?:e[+-]?\d{1,2})?|e[+-]\d{1,2})?", re.A | re.I)
 
@@ -24,6 +26,32 @@ def number(cell: str, decimal: str = ".") -> float | None:
     if _NUMBER[decimal].fullmatch(cell):
         return float(cell.replace(",", "."))
     return math.nan if is_gap(cell) else None
+
+
+def numbers(cells: Sequence[str], decimal: str = ".") -> list[float]:
+    """The values of a row of cells. Raises `NotANumber` for the first that is text."""
+    if decimal == "." and _PLAIN.fullmatch("".join(cells)):
+        try:
+            return list(map(float, cells))
+        except ValueError:
+            pass
+    values = []
+    for position, cell in enumerate(cells):
+        if (value := number(cell.strip(), decimal)) is None:
+            raise NotANumber(position, cell.strip(), decimal)
+        values.append(value)
+    return values
+
+
+class NotANumber(Exception):
+    def __init__(self, position: int, cell: str, decimal: str) -> None:
+        other = "," if decimal == "." else "."
+        if number(cell, other) is not None:
+            self.advice = f" The decimal mark is taken to be {decimal!r}; --decimal {other} changes it."
+        else:
+            self.advice = " Write plain numbers, without units or thousands separators, and leave gaps empty."
+        super().__init__(f"holds {quoted(cell)}, which is not a number.")
+        self.position = position
 
 
 def label_key(label: object) -> int | str:

@@ -33,6 +33,7 @@ def read_table(
     labelled: bool | None = None,
     scratch: Path | None = None,
     progress: Progress | None = None,
+    threads: int | None = None,
 ) -> Table:
     """Read a file of rows. Raises `InputError`, with one line that names the file and the cause.
 
@@ -45,7 +46,7 @@ def read_table(
         if path.is_dir():
             raise InputError("it is a folder, not a file of rows.")
         with path.open("rb") as file, closing(Assembly(options, expect, labelled, scratch)) as assembly:
-            source = Source(path, file, progress)
+            source = Source(path, file, progress, threads)
             _reader(source, options)(source, assembly)
             if options.labels is not None:
                 from prosknn.formats.label_file import read_labels

@@ -11,12 +11,14 @@ from prosknn.limits import FREE_EXPANSION_BYTES, MAX_EXPANSION
 
 Progress = Callable[[str, int, int], None]
 
+_MOST_THREADS = 16  # beyond this, one thread's reading and spooling is the limit
 _BARE = (".fvecs", ".fbin", ".bin", ".f32", ".raw")  # their first bytes can be anything
 
 
 class Source:
-    def __init__(self, path: Path, file: BufferedReader, progress: Progress | None = None) -> None:
+    def __init__(self, path: Path, file: BufferedReader, progress: Progress | None, threads: int | None) -> None:
         self.file, self._progress = file, progress
+        self.threads = threads or min(os.cpu_count() or 1, _MOST_THREADS)
         status = os.fstat(file.fileno())
         self.size = status.st_size if stat.S_ISREG(status.st_mode) else None  # a pipe has none
         self.suffix = Path(path.name.lower().removesuffix(".gz")).suffix
