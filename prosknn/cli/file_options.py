@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from prosknn.cli.terminal import progress_bar, say
+from prosknn.formats.cells import counted, describe_shape, printable
 from prosknn.formats.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -67,17 +68,27 @@ def with_file_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def read_file(
-    path: Path, reading: ReadOptions, *, model: Any = None, labelled: bool | None = None, out: Path | None = None
+    path: Path,
+    reading: ReadOptions,
+    *,
+    model: Any = None,
+    labelled: bool | None = None,
+    out: Path | None = None,
+    threads: int | None = None,
 ) -> "Table":
     """Read a file for `model`, with a progress bar, and print what was inferred. Big files are spooled beside `out`."""
-    from prosknn.formats.assembly import describe_shape
-    from prosknn.formats.cells import counted, printable
     from prosknn.formats.reading import Expectation, read_table
 
     expect = None if model is None else Expectation.of(model)
     with progress_bar() as progress:
         table = read_table(
-            path, reading, expect=expect, labelled=labelled, scratch=scratch_beside(out), progress=progress
+            path,
+            reading,
+            expect=expect,
+            labelled=labelled,
+            scratch=scratch_beside(out),
+            progress=progress,
+            threads=threads,
         )
     size = f"{counted(len(table.X), 'row')} of {describe_shape(table.X.shape[1:])}"
     say(f"Read {printable(path)}: {'; '.join((size, *table.notes))}.")

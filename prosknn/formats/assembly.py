@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from prosknn.errors import InputError
-from prosknn.formats.cells import counted
+from prosknn.formats.cells import counted, describe_shape
 from prosknn.formats.labels import LabelSpool
 from prosknn.formats.options import ReadOptions
 from prosknn.formats.preparation import fill_gaps, resample, unpadded_lengths
@@ -153,9 +153,8 @@ class Assembly:
         if self._row_shape not in (None, shape):
             assert self._row_shape is not None
             advice = f" {EVEN_THEM}" if shape[:-1] == self._row_shape[:-1] else ""
-            raise InputError(
-                f"row {self.rows + 1:,} has {describe_shape(shape)}, but row 1 has {describe_shape(self._row_shape)}.{advice}"
-            )
+            this, first = describe_shape(shape), describe_shape(self._row_shape)
+            raise InputError(f"row {self.rows + 1:,} has {this}, but row 1 has {first}.{advice}")
         if self.expect and (1, *shape)[-2:] != (wanted := (1, *self.expect.row_shape)[-2:]):
             advice = f" To stretch series to that length, pass --resample {wanted[1]}."
             raise InputError(
@@ -205,11 +204,6 @@ def check_size(rows: int, columns: int) -> None:
         raise InputError(f"it has {rows:,} rows; the limit is {MAX_ROWS:,}.")
     if columns > MAX_COLUMNS:
         raise InputError(f"it has {columns:,} values in a row; the limit is {MAX_COLUMNS:,}.")
-
-
-def describe_shape(row_shape: Sequence[int]) -> str:
-    values = counted(row_shape[-1], "value")
-    return values if len(row_shape) == 1 else f"{counted(row_shape[0], 'channel')} of {values}"
 
 
 def _is_clean(block: np.ndarray) -> bool:

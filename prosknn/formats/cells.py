@@ -78,3 +78,12 @@ def printable(text: object) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
+
+
+def describe_shape(row_shape: Sequence[int]) -> str:
+    values = counted(row_shape[-1], "value")
+    return values if len(row_shape) == 1 else f"{counted(row_shape[0], 'channel')} of {values}"
+
+
+def listed(names: Sequence[object]) -> str:
+    return ", ".join(map(quoted, names[:6])) + (f" and {len(names) - 6:,} more" if len(names) > 6 else "")

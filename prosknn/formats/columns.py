@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 from prosknn.errors import InputError
 from prosknn.formats.assembly import Assembly, check_size
-from prosknn.formats.cells import counted, is_gap, label_key, number, quoted
+from prosknn.formats.cells import counted, is_gap, label_key, listed, number, quoted
 
 LABEL_NAMES = ("label", "class", "target", "y")
 _INDEX_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__")  # as pandas writes its index
@@ -154,13 +154,9 @@ def _find(columns: list[Column], wanted: str | None, flag: str) -> Column | None
     if re.fullmatch(r"-?[0-9]{1,9}", index) and -len(columns) <= int(index) < len(columns):
         return columns[int(index)]
     names = (
-        f"its columns are {_listed([c.name for c in columns])}" if columns[0].name is not None else "it has no header"
+        f"its columns are {listed([c.name for c in columns])}" if columns[0].name is not None else "it has no header"
     )
     raise InputError(f"{flag} {quoted(wanted)} is no column: {names}, and indexes run from 0 to {len(columns) - 1}.")
-
-
-def _listed(names: Sequence[object]) -> str:
-    return ", ".join(map(quoted, names[:6])) + (f" and {len(names) - 6:,} more" if len(names) > 6 else "")
 
 
 def _match_names(columns: list[Column], assembly: Assembly) -> list[Column]:
@@ -176,9 +172,9 @@ def _match_names(columns: list[Column], assembly: Assembly) -> list[Column]:
     if len(missing) == len(wanted):
         return []
     if missing:
-        raise InputError(f"it lacks {counted(len(missing), 'column')} of the model's: {_listed(missing)}.")
+        raise InputError(f"it lacks {counted(len(missing), 'column')} of the model's: {listed(missing)}.")
     if twice := [name for name in wanted if len(by_name[spell(name)]) > 1]:
-        raise InputError(f"it has more than one column named {_listed(twice)}. Rename or remove one.")
+        raise InputError(f"it has more than one column named {listed(twice)}. Rename or remove one.")
     return [by_name[spell(name)][0] for name in wanted]
 
 
@@ -199,7 +195,7 @@ def _named_label(columns: list[Column]) -> Column | None:
     if len(named) > 1:  # beside a better name, y is a coordinate
         named = [column for column in named if _plain(column.name) != "y"] or named
     if len(named) > 1:
-        raise InputError(f"{_listed([column.name for column in named])} could each be the label. {_NAME_IT}")
+        raise InputError(f"{listed([column.name for column in named])} could each be the label. {_NAME_IT}")
     if named and _plain(named[0].name) == "y" and named[0].has_fractions and not named[0].repeats:
         return named[0] if len(named[0].sample) < _ENOUGH_ROWS and not any(c.has_words for c in columns) else None
     return named[0] if named else None
@@ -262,7 +258,7 @@ def _check_features(features: list[Column]) -> None:
         raise InputError("it has no columns of values. Cells must be separated by commas, semicolons, tabs or spaces.")
     check_size(1, len(features))
     if features[0].is_list and len(features) > 1:
-        names = _listed([column.name for column in features])
+        names = listed([column.name for column in features])
         raise InputError(f"it has several list columns: {names}. Leave out all but one with --ignore-column.")
     for column in features:
         if column.is_text:
@@ -277,7 +273,7 @@ def _describe(roles: Roles, ignored: list[Column], matched: bool, assembly: Asse
     features, notes = roles.features, assembly.notes
     notes += [f"{what} from {column}" for what, column in (("labels", roles.label), ("ids", roles.id)) if column]
     if ignored:
-        notes.append(f"left out {_listed([column.name or f'column {column.position + 1}' for column in ignored])}")
+        notes.append(f"left out {listed([column.name or f'column {column.position + 1}' for column in ignored])}")
     if features[0].is_list:
         notes.append(f"values from {features[0]}")
         return

@@ -1,0 +1,61 @@
+"""`prosknn info`: say what a saved model holds, and check it."""
+
+import json
+from typing import Annotated, Any
+
+import typer
+
+from prosknn.cli.options import ModelPath
+from prosknn.formats.cells import describe_shape, listed, printable
+
+_WORDING = {
+    "row_shape": ("Each row", describe_shape),
+    "k": ("k", str),
+    "radius": ("DTW radius", str),
+    "znorm": ("Z-normalised", lambda on: "yes" if on else "no"),
+    "bytes": ("Size", lambda size: f"{size / 1e6:,.1f} MB" if size >= 1e5 else f"{size:,} bytes"),
+    "expected_share_scanned": ("Expected share scanned", lambda share: f"{100 * share:.3g}%"),
+    "class_names": ("Class names", listed),
+    "feature_names": ("Column names", lambda names: listed(names) if names else "none"),
+    "preparation": ("Preparation", lambda steps: " ".join(f"--{k} {v}" for k, v in steps.items()) or "none"),
+    "verified": (
+        "Checksums",
+        lambda checked: "all match" if checked else "not all checked (--verify reads every byte)",
+    ),
+}
+
+
+def info(
+    model: ModelPath,
+    verify: Annotated[bool, typer.Option("--verify", help="Read every byte and check every checksum.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Describe a saved model."""
+    from prosknn.classifier import storage
+    from prosknn.classifier.model import Model
+
+    fitted = Model.load(model, verify=verify)
+    facts = fitted.describe() | {
+        "class_names": fitted.classes.tolist(),
+        "feature_names": fitted.feature_names,
+        "preparation": fitted.preparation or {},
+        "fingerprint": storage.fingerprint(model),
+        "verified": verify,
+    }
+    if as_json:
+        print(json.dumps(facts, indent=2, default=str))
+        return
+    lines = [_in_words(name, value) for name, value in facts.items()]
+    width = max(len(name) for name, _ in lines)
+    for name, text in lines:
+        print(f"{name:{width}}  {printable(text)}")
+
+
+def _in_words(name: str, value: Any) -> tuple[str, str]:
+    if name in _WORDING:
+        title, wording = _WORDING[name]
+        return title, wording(value)
+    return name.replace("_", " ").capitalize(), f"{value:,}" if isinstance(value, int) else str(value)
+
+
+COMMANDS = (info,)
