@@ -4,6 +4,18 @@ A row exists in two forms. Its *values* are the user's numbers, kept without los
 in float64. Its *point* is a float32 image that never stretches a distance, beyond rounding. Points and everything
 made from them (codes, boxes, envelopes) only filter: a row or leaf may be skipped when its squared distance
 between points is above the query's *reach*, `squared[k - 1] * stretch + slack`.
+
+Every scanner computes a squared DTW distance in float64 as follows, rounding each operation and fusing none, so
+that all agree to the bit. With step i of the query, step j of the row and channel c:
+
+    x[c, j] = (float64(value[c, j]) - affine[c, 0]) * affine[c, 1]      or just float64(value), with 0 groups
+    gap[c] = x[c, j] - query[c, i]
+    cost = (gap[0] * gap[0] + gap[1] * gap[1]) + gap[2] * gap[2] ...    channel after channel
+    D[i, j] = cost + min(D[i - 1, j - 1], D[i - 1, j], D[i, j - 1])
+
+D[-1, -1] is 0; every other cell off the matrix, or with |i - j| > radius, is inf. The distance is the last cell.
+Under DTW a point is the whole row, channels end to end. A float32 DTW between points, or LB_Keogh of a row's point
+against a query's envelopes, may be held against the reach, summed in any order, fused or not.
 """
 
 from collections.abc import Callable
@@ -47,6 +59,7 @@ class Queries(NamedTuple):
     slack: np.ndarray  # (queries,) float64
     zero: np.ndarray  # (queries,) bool: a zero vector under the cosine metric
     excluded: np.ndarray  # (queries,) int32: a row id that the query must not find, or NO_ROW
+    envelopes: np.ndarray  # (queries, 2, padded dimensions) float32: lower, upper of `points`; last axis 0 unless DTW
 
 
 class Neighbours(NamedTuple):

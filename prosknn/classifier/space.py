@@ -14,6 +14,7 @@ import numpy as np
 from prosknn.classifier.settings import Settings
 from prosknn.classifier.source import Source, draw
 from prosknn.cpu_kernels import placing
+from prosknn.cpu_kernels.dtw.envelopes import envelopes
 from prosknn.cpu_kernels.products import Matrix
 from prosknn.scanning import NO_ROW, POINT_PADDING, Queries, padded, read_only
 
@@ -116,13 +117,19 @@ class Space:
     def queries(self, placed: Placed, excluded: np.ndarray | None = None) -> Queries:
         # Rounding moves the distance between two points by less than e = 2^-17 of the query's length (more for very
         # wide rows), and underflow by less than 2^-50. Then (d + e)^2 <= d^2 (1 + 2^-10) + e^2 (1 + 2^10).
+        # Warping repeats a step, and its rounding, fewer than 2 * width times, which the same terms cover.
         slack = placed.squared_norms * (2.0**-23 * max(1, self.width / 2048)) + 2.0**-88
         stretch = self.unit**2 * (1 + 2.0**-9 + self.width * 2.0**-21)
         rows = len(slack)
         zero = placed.affine[:, :, 1].sum(1) == 0 if self.metric == "cosine" else np.zeros(rows, np.bool_)
         excluded = np.full(rows, NO_ROW, np.int32) if excluded is None else excluded.astype(np.int32)
         values = read_only(placed.values.astype(np.float64, copy=False))
-        return Queries(values, placed.points, stretch, slack, zero, excluded)
+        return Queries(values, placed.points, stretch, slack, zero, excluded, self.envelopes(placed.points))
+
+    def envelopes(self, points: np.ndarray) -> np.ndarray:
+        if self.metric != "dtw":
+            return np.empty((len(points), 2, 0), np.float32)
+        return envelopes(points, self.channels, self.row_shape[-1], self.radius)
 
 
 def _choose_axes(sample: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
