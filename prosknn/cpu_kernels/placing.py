@@ -7,7 +7,7 @@ from prosknn.cpu_kernels.target import compiled, inlined
 from prosknn.limits import MAX_MAGNITUDE
 
 _SMALLEST_SPREAD = 1e-290  # anything less counts as none: its reciprocal could overflow
-_CLAMP = 2.0**40  # keeps squares inside float32; clamping never stretches a distance
+CLAMP = 2.0**40  # keeps squares inside float32; clamping never stretches a distance
 
 
 @compiled
@@ -67,7 +67,7 @@ def centre(values: np.ndarray, origin: np.ndarray, unit: float, out: np.ndarray,
     for row in range(len(values)):
         for column in range(width):
             value = (values[row, column] - origin[column]) * unit
-            out[row, column] = _CLAMP if value > _CLAMP else -_CLAMP if value < -_CLAMP else value
+            out[row, column] = CLAMP if value > CLAMP else -CLAMP if value < -CLAMP else value
         for column in range(width, out.shape[1]):
             out[row, np.uintp(column)] = 0
         squared_norms[row] = summary(out, row * out.shape[1], width, 0.0, 1.0)[1]

@@ -1,0 +1,152 @@
+"""The CPU scanner for DTW. A strip of a leaf is turned into points once, for all the queries that visit it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numba import types
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from prosknn.cpu_kernels import keys
+from prosknn.cpu_kernels.dtw.abandoning import Batch, new_batch, warp
+from prosknn.cpu_kernels.dtw.keogh import TILE, lb_keogh
+from prosknn.cpu_kernels.dtw.memory import aligned_zeros
+from prosknn.cpu_kernels.dtw.ranking import Finalists, affine_of, enter, new_finalists, rank
+from prosknn.cpu_kernels.placing import CLAMP
+from prosknn.cpu_kernels.target import compiled, inlined
+from prosknn.cpu_kernels.vector_ir import Emitter, Pointer, Value, vector_code
+from prosknn.scanning import Leaves, Neighbours, Pairs, Queries, Rows, padded, read_only
+
+_STRIP_VALUES = 2**16  # so that a strip's points stay in the L2 cache
+_MOST_STRIP_ROWS = 1024  # a power of two: a row's place must fit the low bits of a key
+_GROUP = 128  # queries whose bounds to a strip are held at a time
+
+
+class _Workspace(NamedTuple):
+    origin: np.ndarray
+    unit: float
+    points: np.ndarray  # (strip rows + 1, padded dimensions) float32
+    query_points: np.ndarray  # with a spare last row
+    bounds: np.ndarray  # (_GROUP, strip rows) float32; inf once a pair has been dealt with
+    order: np.ndarray  # (1, strip rows) float32
+    batch: Batch
+    finalists: Finalists
+
+
+class WarpingScanner:
+    def __init__(self, leaves: Leaves, origin: np.ndarray, unit: float) -> None:
+        """A row's point is `(normalised values - origin) * unit`."""
+        self._rows, self._origin, self._unit = leaves.rows, read_only(origin), unit
+        self._shape = (leaves.channels, len(origin) // leaves.channels, leaves.radius)
+
+    def start(self, queries: Queries, best: Neighbours) -> Callable[[Pairs], None]:
+        width = queries.points.shape[1]
+        strip = min(padded(max(_STRIP_VALUES // width, 64), keys.LANES), _MOST_STRIP_ROWS)
+        work = _Workspace(
+            self._origin,
+            self._unit,
+            aligned_zeros((strip + 1, width), np.float32),
+            np.concatenate([queries.points, np.zeros((1, width), np.float32)]),
+            np.zeros((_GROUP, strip), np.float32),
+            np.zeros((1, strip), np.float32),
+            new_batch(*self._shape),
+            new_finalists(best, queries.stretch / self._unit**2, *self._shape),
+        )
+        return lambda pairs: _scan(self._rows, queries, best, pairs, work)
+
+
+@compiled
+def _scan(rows: Rows, queries: Queries, best: Neighbours, pairs: Pairs, work: _Workspace) -> None:
+    for leaf in range(len(rows.leaf_starts) - 1):
+        if pairs.starts[leaf] == pairs.starts[leaf + 1]:
+            continue
+        start, size = rows.leaf_starts[leaf], rows.leaf_starts[leaf + 1] - rows.leaf_starts[leaf]
+        strips = (size - 1) // work.bounds.shape[1] + 1
+        for part in range(strips):
+            strip, stop = start + size * part // strips, start + size * (part + 1) // strips
+            _place(rows, strip, stop, work)
+            for first in range(pairs.starts[leaf], pairs.starts[leaf + 1], _GROUP):
+                members = pairs.queries[first : min(first + _GROUP, pairs.starts[leaf + 1])]
+                _scan_strip(rows, strip, stop - strip, queries, members, best, work)
+    rank(work.finalists, rows, queries, best)
+
+
+@inlined
+def _place(rows: Rows, start: int, stop: int, work: _Workspace) -> None:
+    length = work.batch.length
+    for row in range(start, stop):
+        values, point = rows.values[row], work.points[row - start]
+        for channel in range(len(values) // length):
+            shift, scale = affine_of(rows, row, channel)
+            origin = work.origin[channel * length]
+            for step in range(length):
+                column = np.uintp(channel * length + step)
+                value = np.float32(((values[column] - shift) * scale - origin) * work.unit)
+                point[column] = min(max(value, np.float32(-CLAMP)), np.float32(CLAMP))
+
+
+@inlined
+def _scan_strip(
+    rows: Rows, strip: int, count: int, queries: Queries, members: np.ndarray, best: Neighbours, work: _Workspace
+) -> None:
+    batch, reaches, k = work.batch, work.finalists.reaches, best.ids.shape[1]
+    for slot in range(len(members)):
+        lb_keogh(work.points, count, queries.envelopes, members[slot], work.bounds, slot)
+    # A query that has no reach yet would warp every row to the end, so its likeliest rows go first and give it one.
+    for seeding in (True, False):
+        waiting = 0
+        for slot in range(len(members)):
+            q = members[slot]
+            if seeding and work.finalists.nearest[q, k - 1] < np.inf:
+                continue
+            limit = _lowest_bounds(work, slot, count, 2 * k) if seeding else reaches[q]
+            for at in range(0, count, TILE):
+                if waiting + TILE > len(batch.rows):
+                    _settle(rows, strip, waiting, queries, best, work)
+                    waiting = 0
+                hits = _within(work.bounds, slot, at, min(limit, reaches[q]))
+                while hits:
+                    place = at + trailing_zeros(hits)
+                    hits &= hits - 1
+                    batch.queries[waiting], batch.rows[waiting] = q, place
+                    batch.room[waiting], work.bounds[slot, place] = reaches[q] - work.bounds[slot, place], np.inf
+                    waiting += _may_win(rows.ids[strip + place], queries, q, best)
+        _settle(rows, strip, waiting, queries, best, work)
+
+
+@inlined
+def _may_win(row_id: int, queries: Queries, q: int, best: Neighbours) -> bool:
+    # Among copies of the query, only a lower row number can still win.
+    outranked = best.squared[q, -1] == 0 and row_id > best.ids[q, -1]
+    return row_id != queries.excluded[q] and not outranked
+
+
+@inlined
+def _lowest_bounds(work: _Workspace, slot: int, count: int, wanted: int) -> np.float32:
+    """A limit that takes in the `wanted` lowest of a query's bounds."""
+    if wanted >= count:
+        return np.float32(np.inf)
+    for place in range(count):
+        work.order[0, place] = work.bounds[slot, place]
+    keys.pack(work.order, 0, count, _MOST_STRIP_ROWS - 1)
+    key = -1
+    for _ in range(wanted):
+        key = keys.following(work.order, 0, count, key)
+    return keys.key_value(key | (_MOST_STRIP_ROWS - 1))
+
+
+@compiled
+def _settle(rows: Rows, strip: int, waiting: int, queries: Queries, best: Neighbours, work: _Workspace) -> None:
+    """Warp the waiting pairs, and make finalists of those that end within reach."""
+    batch, finalists = work.batch, work.finalists
+    if finalists.count[0] + waiting > len(finalists.rows):
+        rank(finalists, rows, queries, best)
+    for pair in range(warp(batch, waiting, work.points, work.query_points, queries.envelopes)):
+        q = batch.queries[pair]
+        if batch.cheapest[pair] <= finalists.reaches[q]:
+            enter(finalists, queries, q, strip + batch.rows[pair], batch.cheapest[pair])
+
+
+@vector_code(types.int64)
+def _within(emit: Emitter, bounds: Pointer, slot: Value, at: Value, limit: Value) -> Value:
+    return ((bounds.row(slot) + at).load(TILE) <= limit).mask()
