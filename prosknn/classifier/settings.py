@@ -14,8 +14,8 @@ import numpy as np
 from prosknn.errors import InputError
 from prosknn.limits import MAX_NEIGHBOURS
 
-METRICS = ("euclidean", "cosine")
-INDEXES = ("auto", "kmeans")
+METRICS = ("euclidean", "cosine", "dtw")
+INDEXES = ("auto", "kmeans", "dstree", "isax")
 WEIGHTS = ("uniform", "distance")
 
 

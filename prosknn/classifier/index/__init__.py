@@ -3,11 +3,13 @@
 Order and bound are different things. The order only has to be a good guess; the bound must never be too high.
 """
 
+from prosknn.classifier.index.dstree import DSTreeIndex
 from prosknn.classifier.index.interface import Index
+from prosknn.classifier.index.isax import ISaxIndex
 from prosknn.classifier.index.kmeans import KMeansIndex
 from prosknn.classifier.space import Space
 
-INDEX_TYPES: dict[str, type[Index]] = {"kmeans": KMeansIndex}
+INDEX_TYPES: dict[str, type[Index]] = {"kmeans": KMeansIndex, "dstree": DSTreeIndex, "isax": ISaxIndex}
 
 
 def choose_index(name: str, space: Space) -> str:

@@ -1,20 +1,27 @@
-"""The default index: k-means leaves, visited by the distance to their centre and bounded by a box."""
+"""The default index: k-means leaves, visited by the distance to their centre and bounded by a box.
+
+The box spans the leading principal axes. Under DTW it spans segment means, which envelopes can be held against.
+"""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from prosknn.classifier.index.clustering import centre_distances, split
+from prosknn.classifier.index.clustering import split
 from prosknn.classifier.index.interface import Partition, Survey
+from prosknn.classifier.index.summaries import Centres, box_around, even_segments, min_dist_paa
 from prosknn.classifier.settings import Runtime
 from prosknn.classifier.source import Source
 from prosknn.classifier.space import LEADING_AXES, Placed, Space
 from prosknn.cpu_kernels.boxes import Boxes
+from prosknn.cpu_kernels.segments import paa
+
+DTW_SEGMENTS = 64  # saved models depend on it
 
 
 class KMeansIndex:
     def __init__(self, space: Space, summaries: Mapping[str, np.ndarray]) -> None:
-        self._centres = centre_distances(summaries["centre"])
+        self._space, self._centres = space, Centres(summaries["centre"])
         self._boxes = Boxes(summaries["low"], summaries["high"])
 
     @staticmethod
@@ -26,10 +33,12 @@ class KMeansIndex:
 
     @staticmethod
     def summarise(space: Space, leaf: Placed, traits: np.ndarray) -> dict[str, np.ndarray]:
-        leading = leaf.leading[:, :LEADING_AXES]
-        centre = leaf.points.mean(0, dtype=np.float64).astype(np.float32)
-        return {"centre": centre, "low": leading.min(0), "high": leading.max(0)}
+        if space.metric == "dtw":
+            return Centres.summarise(leaf) | box_around(paa(leaf.points, even_segments(space, DTW_SEGMENTS)))
+        return Centres.summarise(leaf) | box_around(leaf.leading[:, :LEADING_AXES])
 
     def survey(self, queries: Placed) -> Survey:
-        promise = self._centres.apply(queries.points, queries.squared_norms)
+        space, promise = self._space, self._centres.promise(queries)
+        if space.metric == "dtw":
+            return Survey(promise, min_dist_paa(space, queries, even_segments(space, DTW_SEGMENTS), self._boxes))
         return Survey(promise, self._boxes.gaps(queries.leading, queries.leading))
