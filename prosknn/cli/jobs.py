@@ -1,0 +1,226 @@
+"""The commands that submit jobs and look after them."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from prosknn.cli.file_options import ResultsPath, read_file, with_file_options
+from prosknn.cli.options import Certify, Confidence, ModelPath, QueriesPath, Risk, Seed
+from prosknn.cli.terminal import progress_bar, say
+from prosknn.cli.worker import BrokerUrl, StorePath
+from prosknn.formats.cells import counted, printable
+from prosknn.formats.options import ReadOptions
+
+if TYPE_CHECKING:
+    from prosknn.workers.job import Job
+    from prosknn.workers.launching import Launcher
+
+JobId = Annotated[str, typer.Argument(metavar="JOB", help="The id that `prosknn submit` printed.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+LocalDevice = Annotated[str, typer.Option(help="With no broker: auto, cpu, cuda or cuda:N.")]
+LocalThreads = Annotated[int | None, typer.Option(min=1, help="With no broker: CPU threads. Default: all cores.")]
+# Accepted so that a script can give every command the same two options.
+UnusedBroker = Annotated[str | None, typer.Option(metavar="URL", help="Ignored: this command needs only the store.")]
+
+_SECONDS_A_DAY = 24 * 3600
+
+
+@with_file_options
+def submit(
+    model: ModelPath,
+    queries: QueriesPath,
+    risk: Risk = None,
+    confidence: Confidence = None,
+    certify: Certify = True,
+    seed: Seed = None,
+    chunk_size: Annotated[int | None, typer.Option(min=1, help="Rows per chunk. Default: a second's work.")] = None,
+    shares: Annotated[bool, typer.Option("--shares", help="Keep each class's share of the vote.")] = False,
+    neighbours: Annotated[bool, typer.Option("--neighbours", help="Keep the neighbours and their distances.")] = False,
+    key: Annotated[str | None, typer.Option(help="Your name for this job, which makes submitting twice safe.")] = None,
+    broker: BrokerUrl = None,
+    store: StorePath = None,
+    device: LocalDevice = "auto",
+    threads: LocalThreads = None,
+    *,
+    reading: ReadOptions,
+) -> None:
+    """Queue a file for the workers and print the job's id. With no broker, run the job here."""
+    from prosknn.classifier.settings import Runtime
+    from prosknn.workers.launching import Launcher
+    from prosknn.workers.models import SourceModel
+    from prosknn.workers.store import Store
+    from prosknn.workers.submission import check_key, checked_options, record
+
+    check_key(key)
+    options = checked_options(
+        risk=risk,
+        confidence=confidence,
+        certify=certify,
+        seed=seed,
+        chunk_size=chunk_size,
+        shares=shares,
+        neighbours=neighbours,
+    )
+    job_store = Store(store)
+    with Launcher(broker, job_store, Runtime(device, threads)) as launcher:
+        source = SourceModel.open(model)
+        job_store.create()
+        table = read_file(queries, reading, model=source.model, out=job_store.jobs)
+        job = record(job_store, source, table, options, key, for_workers=launcher.broker is not None)
+        print(job.id, flush=True)
+        if job.has_ended():
+            say("That key was submitted before.")
+            _report(job)
+        else:
+            _start(launcher, job)
+
+
+def status(job: JobId, as_json: AsJson = False, broker: UnusedBroker = None, store: StorePath = None) -> None:
+    """Show a job's state, progress and certificate, and why it failed if it did."""
+    from prosknn.workers.status import as_plain, status_of
+    from prosknn.workers.store import Store
+
+    found = status_of(Store(store).existing_job(job))
+    if as_json:
+        print(json.dumps(as_plain(found)))
+        return
+    lines = {
+        "job": found.job,
+        "key": found.key,
+        "state": found.state,
+        "progress": f"{found.rows_done:,} of {counted(found.rows_total, 'row')}",
+        "submitted": as_plain(found)["submitted"],
+        "certificate": found.certificate and found.certificate.promise(),
+        "cause": found.error,
+    }
+    for name, value in lines.items():
+        if value:
+            print(f"{name:<12} {printable(value)}")
+
+
+def results(
+    job: JobId,
+    out: ResultsPath = None,
+    wait: Annotated[bool, typer.Option("--wait", help="Wait until the job ends.")] = False,
+    timeout: Annotated[float | None, typer.Option(min=0, metavar="SECONDS", help="Wait, but no longer.")] = None,
+    broker: UnusedBroker = None,
+    store: StorePath = None,
+) -> None:
+    """Write a job's labels, in the order of its queries."""
+    from prosknn.cli.file_options import _unwinding_on_termination
+    from prosknn.workers.results import Waiter, export
+    from prosknn.workers.status import certificate_of
+    from prosknn.workers.store import Store
+
+    found = Store(store).existing_job(job)
+    with _unwinding_on_termination(), progress_bar() as progress:
+        matched = export(found, out, Waiter(found, timeout if wait or timeout else 0, progress))
+    rows = found.request.rows
+    say(f"Labelled {counted(rows, 'row')}. {certificate_of(found).promise()}")
+    if matched is not None and rows:
+        say(f"Accuracy against the file's own labels: {matched / rows:.2%} ({matched:,} of {rows:,}).")
+
+
+def jobs(as_json: AsJson = False, broker: UnusedBroker = None, store: StorePath = None) -> None:
+    """List the store's jobs, oldest first."""
+    from prosknn.workers.housekeeping import statuses
+    from prosknn.workers.status import as_plain
+    from prosknn.workers.store import Store
+
+    job_store = Store(store)
+    found = [as_plain(status) for status in statuses(job_store)]
+    if as_json:
+        print(json.dumps(found))
+    elif not found:
+        say(f"There are no jobs in {printable(job_store.root)}.")
+    else:
+        line = "{:<20}  {:<11}  {:>13}  {:>13}  {:<20}  {}"
+        print(line.format("job", "state", "rows done", "rows total", "submitted", "key"))
+        for job in found:
+            counts, key = (f"{job['rows_done']:,}", f"{job['rows_total']:,}"), printable(job["key"] or "")
+            print(line.format(job["job"], job["state"], *counts, job["submitted"], key).rstrip())
+
+
+def cancel(job: JobId, broker: UnusedBroker = None, store: StorePath = None) -> None:
+    """Stop a job after the chunks in hand. `retry` resumes it."""
+    from prosknn.workers import housekeeping
+    from prosknn.workers.store import Store
+
+    housekeeping.cancel(Store(store).existing_job(job))
+    say(f"Job {job} is cancelled.")
+
+
+def retry(
+    job: JobId,
+    broker: BrokerUrl = None,
+    store: StorePath = None,
+    device: LocalDevice = "auto",
+    threads: LocalThreads = None,
+) -> None:
+    """Finish a failed, cancelled or interrupted job, keeping the chunks that are done."""
+    from prosknn.classifier.settings import Runtime
+    from prosknn.cli.file_options import _unwinding_on_termination
+    from prosknn.workers.launching import Launcher, prepare_retry
+    from prosknn.workers.store import Store
+
+    job_store = Store(store)
+    found = job_store.existing_job(job)
+    with _unwinding_on_termination(), Launcher(broker, job_store, Runtime(device, threads)) as launcher:
+        if prepare_retry(job_store, found):
+            _start(launcher, found)
+        else:
+            _report(found)
+
+
+def purge(
+    job_ids: Annotated[list[str] | None, typer.Argument(metavar="[JOB]...", help="Jobs that are not running.")] = None,
+    older_than: Annotated[
+        float | None, typer.Option(min=0, metavar="DAYS", help="Purge every job that ended this long ago. 0 is all.")
+    ] = None,
+    broker: UnusedBroker = None,
+    store: StorePath = None,
+) -> None:
+    """Delete jobs with their results, and the store's copies of models that no job uses."""
+    from prosknn.workers import housekeeping
+    from prosknn.workers.store import Store
+
+    purged = housekeeping.purge(
+        Store(store), job_ids or (), None if older_than is None else older_than * _SECONDS_A_DAY
+    )
+    say(f"Purged {counted(len(purged), 'job')}.")
+
+
+def _start(launcher: "Launcher", job: "Job") -> None:
+    if launcher.broker is None:
+        with _saying_how_to_resume(job), progress_bar() as progress:
+            launcher.start(job, progress)
+        _report(job)
+        return
+    launcher.start(job)
+    say(f"Queued {counted(job.request.rows, 'row')}, in the store {printable(job.folder.parents[1])}.")
+    if not launcher.workers:
+        say("No worker is connected: the job waits for `prosknn worker`.")
+
+
+@contextmanager
+def _saying_how_to_resume(job: "Job") -> Iterator[None]:
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit):
+        say(f"Interrupted. `prosknn retry {job.id}` resumes the job.")
+        raise
+
+
+def _report(job: "Job") -> None:
+    from prosknn.workers.errors import JobError
+    from prosknn.workers.results import why_not_done
+
+    if job.ending() != "done":
+        raise JobError(why_not_done(job))
+    say(f"The job is done. `prosknn results {job.id} --out FILE` writes its labels.")
+
+
+COMMANDS = (submit, status, results, jobs, cancel, retry, purge)

@@ -1,0 +1,58 @@
+"""The checks of the broker and the store that `prosknn doctor` shows."""
+
+import os
+import shutil
+from collections.abc import Callable
+from typing import NamedTuple
+
+from prosknn.errors import ProsknnError
+from prosknn.workers.errors import StoreError, cause_of
+from prosknn.workers.records import draft_folder, sync_folder
+from prosknn.workers.store import Store
+
+
+class Check(NamedTuple):
+    name: str
+    healthy: bool
+    detail: str
+
+
+def check_service(broker: str | None = None, store: str | os.PathLike[str] | None = None) -> list[Check]:
+    """Check what is given, or else what PROSKNN_BROKER and PROSKNN_STORE name. Having neither is healthy."""
+    return [_run("broker", lambda: _describe_broker(broker)), _run("store", lambda: _describe_store(store))]
+
+
+def _run(name: str, describe: Callable[[], str]) -> Check:
+    try:
+        return Check(name, True, describe())
+    except (ProsknnError, OSError) as error:
+        return Check(name, False, cause_of(error))
+
+
+def _describe_broker(url: str | None) -> str:
+    url = os.environ.get("PROSKNN_BROKER") if url is None else url
+    if not url:
+        return "none set, so jobs run in the process that submits them"
+    from prosknn.workers import topology
+    from prosknn.workers.address import Address
+    from prosknn.workers.broker import Broker
+
+    with Broker(Address.parse(url)) as broker:
+        waiting, workers = broker.count(topology.WORK)
+        rejected, _ = broker.count(topology.REJECTED)
+    return f"{broker.address} (workers: {workers}, waiting tasks: {waiting}, rejected messages: {rejected})"
+
+
+def _describe_store(folder: str | os.PathLike[str] | None) -> str:
+    store = Store(folder)
+    if not store.jobs.is_dir():
+        nearest = next(path for path in (store.root, *store.root.parents) if path.exists())
+        chosen = folder or os.environ.get("PROSKNN_STORE")
+        if chosen and not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+            raise StoreError(f"the store {store.root} cannot be made: {nearest} is not a folder that you may write to.")
+        return f"{store.root} (made by the first job)"
+    with draft_folder(store.jobs) as draft:
+        (draft / "probe").write_bytes(b"probe")
+        sync_folder(draft)
+    free = shutil.disk_usage(store.root).free / 1e9
+    return f"{store.root} (jobs: {len(store.all_jobs())}, open: {len(store.open_jobs())}, free: {free:.1f} GB)"

@@ -1,0 +1,120 @@
+"""The arrays that a job is given. None is pickled.
+
+queries.npy                    the rows, in the type that they came in
+classes.npy or classes.json    the model's, so that results can be read without it; JSON holds Python objects
+ids.npy, id_text.npy           if the rows have ids: their values, or offsets into their UTF-8 text
+labels.npy                     if the rows have labels: places among the classes, or -1
+"""
+
+import json
+import os
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from prosknn.formats.spool import TextColumn
+from prosknn.formats.table import Table
+from prosknn.workers.errors import StoreError
+
+_BLOCK_BYTES = 16 << 20
+_BLOCK_ROWS = 1 << 16
+
+
+def write_inputs(folder: Path, table: Table, classes: np.ndarray) -> None:
+    _write(folder / "queries.npy", table.X.dtype, table.X.shape, _blocks(table.X))
+    if classes.dtype.hasobject:
+        (folder / "classes.json").write_text(json.dumps(classes.tolist()))
+    else:
+        np.save(folder / "classes.npy", classes, allow_pickle=False)
+    if isinstance(table.ids, np.ndarray) and not table.ids.dtype.hasobject:
+        _write(folder / "ids.npy", table.ids.dtype, table.ids.shape, _blocks(table.ids))
+    elif table.ids is not None:
+        lengths = np.concatenate([[0], *([len(text) for text in block] for block in _encoded(table.ids))])
+        offsets = np.cumsum(lengths, dtype=np.int64)
+        np.save(folder / "ids.npy", offsets)
+        text = (np.frombuffer(b"".join(block), np.uint8) for block in _encoded(table.ids))
+        _write(folder / "id_text.npy", np.dtype(np.uint8), (int(offsets[-1]),), text)
+    if table.labels is not None:
+        place = {label: code for code, label in enumerate(classes.tolist())}
+        codes = (np.array([place.get(label, -1) for label in b.tolist()], np.int32) for b in _blocks(table.labels))
+        _write(folder / "labels.npy", np.dtype(np.int32), table.labels.shape, codes)
+
+
+def read_queries(folder: Path) -> np.ndarray:
+    return _read(folder / "queries.npy")
+
+
+def read_classes(folder: Path) -> np.ndarray:
+    path = folder / "classes.json"
+    if not path.exists():
+        return np.array(_read(folder / "classes.npy"))
+    with _reading(path):
+        return np.array(json.loads(path.read_bytes()), object)
+
+
+def read_ids(folder: Path) -> np.ndarray | TextColumn | None:
+    if (folder / "id_text.npy").exists():
+        return TextColumn(_read(folder / "id_text.npy"), _read(folder / "ids.npy"))
+    return _read(folder / "ids.npy") if (folder / "ids.npy").exists() else None
+
+
+def read_label_codes(folder: Path) -> np.ndarray | None:
+    return _read(folder / "labels.npy") if (folder / "labels.npy").exists() else None
+
+
+def holds(folder: Path, table: Table) -> bool:
+    """Whether the job in `folder` has the table's rows and ids."""
+    held = Table(read_queries(folder), ids=read_ids(folder))
+    step = min(_rows_per_block(table.X), _BLOCK_ROWS)
+    return held.X.shape == table.X.shape and all(
+        np.array_equal(held.X[start : start + step], table.X[start : start + step])
+        and np.array_equal(*(each.row_ids(start, start + step).astype(str) for each in (held, table)))
+        for start in range(0, len(table.X), step)
+    )
+
+
+def _write(path: Path, dtype: np.dtype, shape: tuple[int, ...], blocks: Iterable[np.ndarray]) -> None:
+    """Blocks are synced while later ones are copied, so that the final sync has little left to wait for."""
+    with path.open("wb") as file, ThreadPoolExecutor(1) as syncer:
+        npy.write_array_header_1_0(file, {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape})
+        syncing: Future[None] | None = None
+        for block in blocks:
+            file.write(np.ascontiguousarray(block).reshape(-1).view(np.uint8).data)
+            if syncing is None or (syncing.done() and syncing.exception() is None):
+                syncing = syncer.submit(os.fsync, file.fileno())
+        if syncing is not None:
+            syncing.result()  # the system reports a failed write to one sync only
+
+
+def _read(path: Path) -> np.ndarray:
+    with _reading(path):
+        return npy.open_memmap(path, "r")
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # numpy's header parser lets the tokenizer's own errors through
+        if isinstance(error, OSError | MemoryError) and not isinstance(error, FileNotFoundError):
+            raise
+        raise StoreError(f"{path} is missing or damaged. Restore it, or purge the job and submit it again.") from None
+
+
+def _rows_per_block(array: np.ndarray) -> int:
+    return max(1, _BLOCK_BYTES // max(1, array[:1].nbytes))
+
+
+def _blocks(array: np.ndarray) -> Iterator[np.ndarray]:
+    step = _rows_per_block(array)
+    return (array[start : start + step] for start in range(0, len(array), step))
+
+
+def _encoded(ids: Any) -> Iterator[list[bytes]]:
+    for start in range(0, len(ids), _BLOCK_ROWS):
+        yield [str(value).encode(errors="replace") for value in ids[start : start + _BLOCK_ROWS]]

@@ -1,0 +1,83 @@
+"""The `prosknn` command with short timers, and with faults that tests switch on through files.
+
+A worker's spawned child imports this module too. In the folder FAULTS names:
+
+KEY.STEP           the fault for that step ("plan", or a chunk's number) of the job with that key, while the file exists
+KEY.STEP.visits    gets a line with the process's id each time the step is begun
+"""
+
+import errno
+import os
+import signal
+import sys
+import time
+from importlib.abc import MetaPathFinder
+from importlib.machinery import PathFinder
+from pathlib import Path
+
+from prosknn.cli import main
+from prosknn.errors import FatalDeviceError
+from prosknn.workers import dispatch, job
+
+FAULTS = Path(os.environ["FAULTS"])
+
+job.PULSE_SECONDS = 0.2
+dispatch.SILENCE_SECONDS = float(os.environ.get("SILENCE_SECONDS", "2"))
+dispatch.SWEEP_SECONDS = float(os.environ.get("SWEEP_SECONDS", "0.5"))
+
+
+def visit(key, step):
+    switch = FAULTS / f"{key}.{step}"
+    fault = switch.read_text() if switch.exists() else None
+    with (FAULTS / f"{key}.{step}.visits").open("a") as visits:
+        print(os.getpid(), file=visits)
+    if fault == "hold":
+        while switch.exists():
+            time.sleep(0.01)
+    elif fault == "crash":
+        signal.raise_signal(signal.SIGSEGV)
+    elif fault == "memory":
+        raise MemoryError
+    elif fault == "device":
+        switch.unlink()
+        raise FatalDeviceError("an illegal memory access was encountered")
+    elif fault == "full":
+        fill_disk(switch)
+
+
+def fill_disk(switch):
+    """While `switch` exists no file can be made in the store, though those that exist can be overwritten."""
+
+    def refuse_new_files(event, arguments):
+        creating = event == "open" and "/store/" in str(arguments[0]) and arguments[2] & os.O_CREAT
+        if creating and switch.exists() and not Path(arguments[0]).exists():
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(arguments[0]))
+
+    sys.addaudithook(refuse_new_files)
+
+
+def add_faults(executor):
+    plan, label = executor.plan, executor.label
+    executor.plan = lambda self, job: visit(job.request.key, "plan") or plan(self, job)
+    executor.label = lambda self, job, chunk: visit(job.request.key, chunk) or label(self, job, chunk)
+
+
+class OnImport(MetaPathFinder):
+    """Patches the executor only in the processes that import it by themselves, which a worker's parent must not."""
+
+    def find_spec(self, name, path, target=None):
+        if name != "prosknn.workers.execution":
+            return None
+        spec = PathFinder.find_spec(name, path)
+        execute = spec.loader.exec_module
+        spec.loader.exec_module = lambda module: execute(module) or add_faults(module.Executor)
+        return spec
+
+
+sys.meta_path.insert(0, OnImport())
+
+if os.environ.get("DIE_BEFORE_PUBLISHING"):
+    dispatch.enqueue = lambda *_: signal.raise_signal(signal.SIGKILL)
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,170 @@
+"""The job commands as users run them, with no broker or with one that is down."""
+
+import csv
+import json
+import os
+import re
+import signal
+
+import numpy as np
+import pytest
+
+from prosknn.errors import InputError
+from prosknn.workers.address import Address
+from prosknn.workers.health import check_service
+from prosknn.workers.store import job_id_for
+from tests.support import run_prosknn, run_python
+from tests.workers.cluster import CHUNK_ROWS, CHUNKS, PATIENCE, SEED, Faults, assert_same
+from tests.workers.rabbit import reserve_port
+
+
+@pytest.fixture
+def prosknn(store):
+    def run(*arguments, status=0):
+        finished = run_prosknn(*arguments, env={"PROSKNN_STORE": str(store)})
+        assert finished.returncode == status, finished.stderr
+        assert "Traceback" not in finished.stderr
+        return finished
+
+    return run
+
+
+@pytest.fixture
+def dead_broker():
+    with reserve_port() as holder:
+        yield f"amqp://user:hunter2@127.0.0.1:{holder.getsockname()[1]}/"
+
+
+def test_a_file_goes_from_submit_to_purge_with_its_ids_and_labels(prosknn, batch, tmp_path):
+    ids = ["=1+1", "007", "café, au lait", "x"]
+    with (tmp_path / "queries.csv").open("w", newline="", encoding="utf-8") as file:
+        rows = ([name, label, *row] for name, label, row in zip(ids, [*batch.y[:3], 99], batch.X, strict=False))
+        csv.writer(file).writerows([["id", "label", *(f"t{step}" for step in range(128))], *rows])
+    options = ("--risk", 0, "--chunk-size", 3, "--neighbours", "--shares", "--key", "[bold]night")
+    submitted = prosknn("submit", batch.model, tmp_path / "queries.csv", *options)
+    assert re.fullmatch(r"[0-9a-f]{20}\n", submitted.stdout)
+    job = submitted.stdout.strip()
+
+    status = json.loads(prosknn("status", job, "--json").stdout)
+    assert (status["state"], status["rows_done"], status["rows_total"]) == ("done", 4, 4)
+    assert "Every label is the exact k-NN label." in prosknn("status", job).stdout
+    assert re.search(rf"{job} +done +4 +4 .* \[bold\]night", prosknn("jobs").stdout)
+
+    fetched = prosknn("results", job)
+    table = list(csv.DictReader(fetched.stdout.splitlines()))
+    assert [row["id"] for row in table] == ["'=1+1", *ids[1:]]
+    assert [row["neighbour_1"] for row in table] == ["0", "1", "2", "3"]
+    assert all(float(row[f"share_{row['label']}"]) >= 0.4 for row in table)
+    right = sum(row["label"] == str(label) for row, label in zip(table[:3], batch.y, strict=False))
+    assert f"({right} of 4)" in fetched.stderr
+    prosknn("results", job, "--out", tmp_path / "labels.jsonl")
+    assert [json.loads(line)["id"] for line in (tmp_path / "labels.jsonl").read_text().splitlines()] == ids
+
+    assert "Purged 1 job." in prosknn("purge", "--older-than", 0).stderr
+    assert json.loads(prosknn("jobs", "--json").stdout) == []
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+def test_an_interrupted_run_resumes_with_retry(prosknn, client, batch, store, tmp_path, ending):
+    faults, job = Faults(tmp_path / "faults"), job_id_for("night")
+    faults.set("night", 4, "hold")
+    options = ("--seed", SEED, "--chunk-size", CHUNK_ROWS, "--key", "night", "--store", store)
+    submitter = faults.start("submit", batch.model, batch.queries_file, *options)
+    try:
+        faults.wait_for_visit("night", 4)
+        assert client.status(job).state == "running"
+    finally:
+        submitter.send_signal(ending)
+        printed, said = submitter.communicate(timeout=PATIENCE)
+    assert printed == f"{job}\n"
+    if ending == signal.SIGINT:
+        assert f"`prosknn retry {job}` resumes" in said
+    else:
+        os.utime(store / "jobs" / job / "pulse", (0, 0))  # in place of waiting for its silence to be noticed
+    refused = prosknn("results", job, "--wait", status=1)
+    assert "was interrupted after 4,000 of 11,700 rows" in refused.stderr
+    assert refused.stdout == ""
+
+    faults.clear("night", 4)
+    resumed = faults.start("retry", job, "--store", store)
+    assert "The job is done" in resumed.communicate(timeout=PATIENCE)[1]
+    assert [len(faults.visits("night", chunk)) for chunk in range(CHUNKS)] == [1] * 4 + [2] + [1] * (CHUNKS - 5)
+    assert_same(client.results(job), batch.undisturbed)
+
+
+def test_queries_of_the_wrong_length_are_refused_in_one_line(prosknn, batch, tmp_path):
+    np.save(tmp_path / "short.npy", np.zeros((3, 100)))
+    refused = prosknn("submit", batch.model, tmp_path / "short.npy", status=1)
+    assert re.fullmatch(r"error: .*short\.npy: .*100.*128.*\n", refused.stderr)
+    assert refused.stdout == ""
+
+
+def test_submit_says_that_the_broker_is_down_and_records_nothing(prosknn, batch, store, dead_broker):
+    refused = prosknn("submit", batch.model, batch.queries_file, "--broker", dead_broker, status=1)
+    assert "cannot reach the broker at amqp://user@127.0.0.1" in refused.stderr
+    assert "hunter2" not in refused.stderr
+    assert refused.stdout == ""
+    assert not store.exists()
+
+
+def test_a_worker_does_not_start_without_a_broker_or_its_device(prosknn, dead_broker):
+    assert "needs --broker" in prosknn("worker", status=1).stderr
+    assert "device must be" in prosknn("worker", "--broker", dead_broker, "--device", "gpu", status=1).stderr
+    refused = prosknn("worker", "--broker", dead_broker, "--device", "cuda:99", status=1)
+    assert refused.stderr.splitlines()[-1].startswith("error: ")
+    assert "connect" not in refused.stderr
+
+
+def test_looking_after_jobs_loads_neither_celery_nor_the_kernels():
+    script = "import sys, prosknn.workers.client; print({'celery', 'kombu', 'numba', 'sklearn'} & set(sys.modules))"
+    assert run_python("-c", script).stdout == "set()\n"
+
+
+def test_the_health_checks_pass_with_nothing_set_and_name_what_is_wrong(dead_broker, tmp_path):
+    assert [check.healthy for check in check_service()] == [True, True]
+    (tmp_path / "file").touch()
+    broker, store = check_service(dead_broker, tmp_path / "file")
+    assert (broker.healthy, store.healthy) == (False, False)
+    assert "Connection refused" in broker.detail
+    assert "is not a folder" in store.detail
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "amqp://",
+        "amqp:///vhost",
+        "amqp://user:hunter2@",
+        "user:hunter2@host",
+        "redis://user:hunter2@host",
+        "amqp://user:hunter2/more@host",
+        "amqp://user:123/hunter2@host",
+        "amqp://user:123#hunter2@host",
+        "amqp://user:123?hunter2@host",
+        "amqp://user:[hunter2@host",
+        "amqp://user:hunter2@host:0",
+        "amqp://user:hunter2@one;amqp://user:hunter2@two",
+        "amqp://host/?password=hunter2",
+        "amqp://user:hunter2@host/?heartbeat=0",
+        "amqp://user:hunter2@host/?cacertfile=ca.pem",
+        "amqps://user:hunter2@host/?cacertfile=absent.pem",
+    ],
+)
+def test_a_bad_url_is_refused_without_being_repeated(url):
+    with pytest.raises(InputError) as refusal:
+        Address.parse(url)
+    assert "hunter2" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("url", "parts"),
+    [
+        ("amqp://user:p%40%2Fss@host//", ("host", 5672, "/", "p@/ss")),
+        ("amqps://user:p@ss@host/labels%2Fnight", ("host", 5671, "labels/night", "p@ss")),
+        ("amqp://user:pass@[::1]:1234", ("[::1]", 1234, "/", "pass")),
+    ],
+)
+def test_a_url_is_read_as_rabbitmq_writes_it_and_shown_without_its_password(url, parts):
+    address = Address.parse(url)
+    assert (address.host, address.port, address.vhost, address.password) == parts
+    assert address.password not in f"{address} {address!r}"
