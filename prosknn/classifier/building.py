@@ -34,7 +34,7 @@ def build_collection(
     space = Space.fit(source, X.shape[1:], settings, rng)
     name = choose_index(settings.index, space)
     partition = INDEX_TYPES[name].partition(source, space, _leaf_size(settings, len(X)), rng, runtime)
-    return _lay_out(source, space, name, partition, runtime, scratch)
+    return lay_out(source, space, name, partition, runtime, scratch)
 
 
 def grow_collection(
@@ -62,14 +62,14 @@ def grow_collection(
     parts = [split(source, space, np.concatenate(members), leaf_size, rng, quietly) for members in joined]
     traits = np.repeat(held.arrays["traits"], [len(part) for part in parts], axis=0)
     partition = Partition([leaf for part in parts for leaf in part], traits)
-    return _lay_out(source, space, held.index_name, partition, runtime, scratch)
+    return lay_out(source, space, held.index_name, partition, runtime, scratch)
 
 
 def _leaf_size(settings: Settings, rows: int) -> int:
     return settings.leaf_size or max(_SMALLEST_DEFAULT_LEAF, 2 * math.isqrt(rows))
 
 
-def _lay_out(
+def lay_out(
     source: Source, space: Space, index_name: str, partition: Partition, runtime: Runtime, scratch: Path | None
 ) -> Collection:
     members = partition.members
