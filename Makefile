@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 comma := ,
 INSTALLED = $(VENV)/.installed-$(subst $(comma),-,$(EXTRAS))
 
-.PHONY: install demo test lint bench-peers bench
+.PHONY: install demo test lint peers bench
 
 install: $(INSTALLED)
 
@@ -22,11 +22,11 @@ lint: install
 	$(BIN)/lint-imports
 
 # aeon pins an older numba than ours, though its distances run on both.
-bench-peers:
+peers:
 	$(MAKE) install EXTRAS=bench
 	$(BIN)/python -m pip install --quiet --no-deps aeon
 
-bench: bench-peers
+bench: peers
 	$(BIN)/python -m benchmarks.race $(BENCH_FLAGS)
 
 $(INSTALLED): pyproject.toml

@@ -1,0 +1,79 @@
+"""How often the bound is broken, over many calibration draws on recorded traces.
+
+Each set's queries are traced once and stand for a batch. A draw samples it as certification does, fits and
+calibrates, and replays the rule on the rest. The paper's rule is fitted on 100 queries and stops at a probability
+of 1 - risk. A draw breaks the bound when more than `risk` of the rows outside its sample differ from exact k-NN.
+"""
+
+import argparse
+import math
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks.harness import load_dataset, print_table
+from prosknn.classifier.certification import CalibratedRule
+from prosknn.classifier.model import Model
+from prosknn.classifier.search import Batch
+from prosknn.classifier.settings import Runtime, Settings
+from prosknn.estimators.class_model import ClassModel, Traces
+
+SETS = {"cbf1": "CBF1", "cbf3": "CBF3", "crop": "Crop", "intents": "intents", "fashion": "Fashion"}
+RISKS, CONFIDENCE = (0.05, 0.01), 0.95
+_FIT_QUERIES, _PAPER_QUERIES = 300, 100
+
+
+def outcome(scores: np.ndarray, traces: Traces, threshold: float, judged: np.ndarray) -> tuple[float, float]:
+    """The share of the judged queries that differ from exact k-NN, and their mean rows scanned."""
+    stops = (scores >= threshold).argmax(0)[judged], judged
+    return float((traces.labels[stops] != traces.labels[-1, judged]).mean()), float(traces.rows[stops].mean())
+
+
+def one_case(name: str, k: int, rows: int, draws: int) -> list[list[str]]:
+    threadpool_limits(1)
+    data, runtime = load_dataset(name, rows, 20_000), Runtime(n_jobs=1)
+    model = Model.fit(data.X, data.y, Settings(k, seed=0), runtime)
+    traces, classes = model.traces(Batch(data.queries), runtime), len(model.classes)
+    ours: dict[float, list[tuple[float, float]]] = {risk: [] for risk in RISKS}
+    papers: dict[float, list[tuple[float, float]]] = {risk: [] for risk in RISKS}
+    rng = np.random.default_rng(k)
+    for _ in range(draws):
+        order = rng.permutation(len(data.queries))
+        paper_scores = ClassModel.fit(traces.part(order[:_PAPER_QUERIES]), classes).replay(traces)
+        for risk in RISKS:
+            size = _FIT_QUERIES + math.ceil(15 / risk)
+            rule = CalibratedRule.from_traces(traces.part(order[:size]), _FIT_QUERIES, classes)
+            threshold = rule.plan(risk, CONFIDENCE, "batch").threshold
+            ours[risk].append(outcome(rule.class_model.replay(traces), traces, threshold, order[size:]))
+            papers[risk].append(outcome(paper_scores, traces, math.log((1 - risk) / risk), order[size:]))
+
+    def cells(results: list[tuple[float, float]], risk: float) -> list[str]:
+        differing, scanned = np.array(results).T
+        return [f"{(differing > risk).sum()}", f"{1 - differing.mean():.1%}", f"{scanned.mean() / model.n_rows:.1%}"]
+
+    return [[SETS[name], str(k), str(risk), *cells(ours[risk], risk), *cells(papers[risk], risk)] for risk in RISKS]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))
+    parser.add_argument("--rows", type=int, default=200_000, help="of the generated sets")
+    parser.add_argument("--draws", type=int, default=200)
+    options = parser.parse_args()
+    with ProcessPoolExecutor(Runtime().threads, get_context("spawn")) as pool:
+        cases = [pool.submit(one_case, name, k, options.rows, options.draws) for name in options.sets for k in (1, 10)]
+        rows = [row for case in cases for row in case.result()]
+    broken = f"Broken of {options.draws}"
+    print_table(
+        ["Data", "k", "Risk", broken, "Agreement", "Scanned", "Paper's rule: broken", "Agreement", "Scanned"], rows
+    )
+    total = len(rows) * options.draws
+    for rule, column in (("Calibrated", 3), ("The paper's rule", 6)):
+        print(f"\n{rule}: broken in {sum(int(row[column]) for row in rows) / total:.1%} of {total:,} draws.", end="")
+    print()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,45 @@
+"""The most multiply-adds a second that the scan's own instruction reaches on this machine, with no memory traffic."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+
+from benchmarks.harness import timed
+from prosknn.cpu_kernels.dot_paths import DOT
+from prosknn.cpu_kernels.target import PATH
+from prosknn.cpu_kernels.vector_ir import F32, I8, I16, I32, Emitter, Pointer, Value, Variable, vector_code
+
+_CHAINS = 12  # independent sums, enough to hide the instruction's latency
+_STEPS = 20_000_000
+
+
+@vector_code()
+def _spin(emit: Emitter, data: Pointer, steps: Value) -> None:
+    element = {"vnni": I32, "avx2": I16, "portable": F32}[PATH]
+    operand = data.load(DOT.lanes)
+    sums = [Variable((data + chain).load(DOT.lanes).view(element)) for chain in range(_CHAINS)]
+    with emit.loop(0, steps):
+        for total in sums:
+            if PATH == "vnni":
+                total.value = DOT.vpdpbusd(emit, total.value, operand.view(I8), operand.view(I8))
+            elif PATH == "avx2":  # each product feeds on its sum, or LLVM would hoist it out of the loop
+                total.value += emit.instruction(
+                    "llvm.x86.avx2.pmadd.ub.sw", I16, 16, total.value.view(I8), operand.view(I8)
+                )
+            else:
+                total.value = operand.view(F32).multiply_add(operand.view(F32), total.value)
+    for chain, total in enumerate(sums):
+        (data + chain * DOT.lanes).store(total.value.view(I32))
+
+
+@numba.njit(nogil=True)
+def _run(data: np.ndarray) -> None:
+    _spin(data, _STEPS)
+
+
+def peak_rate(threads: int) -> float:
+    products = DOT.lanes * (1 if PATH == "portable" else 4)
+    with ThreadPoolExecutor(threads) as pool:
+        timing = timed(lambda: list(pool.map(_run, np.zeros((threads, 1024), np.int32))), repeats=9)
+    return threads * _STEPS * _CHAINS * products / timing.seconds
