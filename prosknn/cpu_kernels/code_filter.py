@@ -86,6 +86,7 @@ def bound_strip(
     bounds: Pointer,
 ) -> None:
     """`bounds[slot, row]` for the first `members` slots and the `rows` rows from `first_tile` on."""
+    rows = (rows + TILE_ROWS - 1) & -TILE_ROWS  # whole tiles, so that no stale bound is left beside fresh ones
     for smaller, size in zip((0, *_GROUP_SIZES), _GROUP_SIZES, strict=False):
         with emit.when((members > smaller) & (members <= size)), emit.loop(0, rows, DOT.lanes * DOT.vectors) as row:
             tile, within = first_tile + row // TILE_ROWS, row & (TILE_ROWS - 1)
