@@ -1,6 +1,8 @@
 """`prosknn info`: say what a saved model holds, and check it."""
 
 import json
+import sys
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
@@ -8,7 +10,7 @@ import typer
 from prosknn.cli.options import ModelPath
 from prosknn.formats.cells import describe_shape, listed, printable
 
-_WORDING = {
+_WORDING: dict[str, tuple[str, Callable[[Any], str]]] = {
     "row_shape": ("Each row", describe_shape),
     "k": ("k", str),
     "radius": ("DTW radius", str),
@@ -46,9 +48,9 @@ def info(
         print(json.dumps(facts, indent=2, default=str))
         return
     lines = [_in_words(name, value) for name, value in facts.items()]
-    width = max(len(name) for name, _ in lines)
+    width, encoding = max(len(name) for name, _ in lines), sys.stdout.encoding or "utf-8"
     for name, text in lines:
-        print(f"{name:{width}}  {printable(text)}")
+        print(f"{name:{width}}  {printable(text)}".encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _in_words(name: str, value: Any) -> tuple[str, str]:

@@ -10,8 +10,9 @@ import numpy as np
 from prosknn.errors import InputError
 from prosknn.formats.assembly import BLOCK_VALUES, Assembly, check_size
 from prosknn.formats.cells import NotANumber, counted, label_key, numbers, quoted
-from prosknn.formats.columns import Column, assign_roles
+from prosknn.formats.columns import Column
 from prosknn.formats.decoding import text_lines
+from prosknn.formats.roles import assign_roles
 from prosknn.formats.source import Source
 
 _QUOTED = r"""'[^'\\]*+(?:\\.[^'\\]*+)*+'|"[^"\\]*+(?:\\.[^"\\]*+)*+\""""

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 
@@ -26,6 +27,15 @@ def number(cell: str, decimal: str = ".") -> float | None:
     if _NUMBER[decimal].fullmatch(cell):
         return float(cell.replace(",", "."))
     return math.nan if is_gap(cell) else None
+
+
+def is_text(cell: str) -> bool:
+    """Neither a gap nor a number, whichever the decimal mark."""
+    return number(cell) is None and number(cell, ",") is None
+
+
+def is_value(cell: str) -> bool:
+    return not is_gap(cell) and not is_text(cell)
 
 
 def numbers(cells: Sequence[str], decimal: str = ".") -> list[float]:
@@ -56,7 +66,7 @@ class NotANumber(Exception):
 
 def label_key(label: object) -> int | str:
     """What the spellings of one class share: 1, "1" and "1.0000000e+00" all give 1."""
-    text = str(label)
+    text = unicodedata.normalize("NFC", str(label))
     if _NUMERIC_LABEL.fullmatch(text):
         value = Decimal(text)
         if value == value.to_integral_value() and abs(value) < 2**63:

@@ -3,20 +3,21 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute  # noqa: F401 (casts need its kernels)
 
 from prosknn.errors import InputError
 from prosknn.formats.arrow import to_matrix
 from prosknn.formats.assembly import BLOCK_VALUES, Assembly, check_size
 from prosknn.formats.cells import printable, quoted
-from prosknn.formats.columns import Column, assign_roles
+from prosknn.formats.columns import Column
+from prosknn.formats.roles import assign_roles
 from prosknn.formats.source import Source
 
+_PROBE_ROWS = 16
 _SAMPLE_ROWS = 100
 _SAMPLE_CELLS = 20_000
 
@@ -29,11 +30,15 @@ def read_parquet(source: Source, assembly: Assembly) -> None:
         file = pq.ParquetFile(source.file, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True)
         facts = file.metadata
         check_size(facts.num_rows, facts.num_columns - 2)
-        groups = [facts.row_group(index) for index in range(facts.num_row_groups)]
-        values = sum(group.column(index).num_values for group in groups for index in range(group.num_columns))
-        source.check_expansion(max(4 * values, sum(group.total_byte_size for group in groups)))
-        rows = min(max(1, BLOCK_VALUES * facts.num_rows // max(values, 1)), 1 << 16)
-        for _ in _add_batches(file.iter_batches(rows, use_threads=False), assembly):
+        # The statistics of column chunks would tell more, but pyarrow aborts the process when they are damaged.
+        unpacked = sum(facts.row_group(index).total_byte_size for index in range(facts.num_row_groups))
+        source.check_expansion(max(unpacked, 4 * facts.num_rows * facts.num_columns))
+        row_bytes = 8 * facts.num_columns
+        if any(_is_list(getattr(field.type, "storage_type", field.type)) for field in file.schema_arrow):
+            for probe in islice(file.iter_batches(_PROBE_ROWS, use_threads=False), 1):
+                row_bytes += probe.nbytes // max(probe.num_rows, 1)
+        rows = min(max(1, 8 * BLOCK_VALUES // max(row_bytes, 1)), 1 << 16)
+        for _ in _add_batches(_in_slices(file.iter_batches(rows, use_threads=False), source), assembly):
             source.report(assembly.rows, facts.num_rows)
         if assembly.rows != facts.num_rows:
             raise InputError(f"it is damaged: it claims {facts.num_rows:,} rows, but holds {assembly.rows:,}.")
@@ -72,7 +77,7 @@ def _in_slices(batches: Iterator[pa.RecordBatch], source: Source) -> Iterator[pa
         size = max(batch.nbytes, 4 * batch.num_rows * batch.num_columns)
         unpacked += size
         source.check_expansion(unpacked)
-        step = max(1, 4 * BLOCK_VALUES * batch.num_rows // max(size, 1))
+        step = max(1, 8 * BLOCK_VALUES * batch.num_rows // max(size, 1))
         for start in range(0, batch.num_rows, step):
             yield batch.slice(start, step)
 
@@ -119,14 +124,12 @@ def _columns(batch: pa.RecordBatch) -> list[Column]:
     columns = []
     for position, field in enumerate(batch.schema):
         array, name = _stored(batch.column(position)[:rows]), field.name.strip()
-        if _is_list(array.type):
-            if _is_numeric(_innermost(array.type)):
-                columns.append(Column(position, name, (), is_list=True))
-                continue
+        if _is_list(array.type) and _is_numeric(_innermost(array.type)):
+            columns.append(Column(position, name, (), is_list=True))
+            continue
         cells = [str(int(value) if isinstance(value, bool) else value) for value in _python_values(array)]
         is_category = pa.types.is_dictionary(field.type)
-        is_index = field.name in indexes and name.casefold() not in ("label", "class", "target", "y")
-        columns.append(Column.of(position, name, cells, is_category=is_category, is_index=is_index))
+        columns.append(Column.of(position, name, cells, is_category=is_category, is_index=field.name in indexes))
     return columns
 
 
@@ -188,7 +191,7 @@ def _plain_values(array: pa.Array, column: Column) -> list[Any]:
 
 
 def _add_lists(array: pa.Array, dtype: pa.DataType, assembly: Assembly) -> None:
-    counts = []  # channels per row, if there are any, then values per series
+    counts: list[np.ndarray] = []  # channels per row, if there are any, then values per series
     while _is_list(array.type):
         lengths = _matrix([array.value_lengths()], pa.float64())[:, 0]
         if not (lengths > 0).all():

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import re
 import zlib
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -16,6 +17,7 @@ from prosknn.limits import MAX_LINE_BYTES
 
 BLOCK_BYTES = 2 << 20
 _MOST_LINES_IN_A_CELL = 1000
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}")  # Western words have ASCII letters between their accented ones
 _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -49,7 +51,7 @@ def text_blocks(source: Source, encoding: str | None, notes: list[str]) -> Itera
         if not data.isascii():
             if not code_page and (fault := _utf8_fault(data)) is not None:
                 where = line + data.count(10, 0, fault)
-                if encoding or not data.decode(errors="ignore").isascii():
+                if encoding or not data.decode(errors="ignore").isascii() or _NOT_WESTERN.search(data):
                     raise InputError(f"line {where:,} is not valid UTF-8. Name the file's encoding with --encoding.")
                 example = data[max(data.rfind(b"\n", 0, fault) + 1, fault - 8) : fault + 8].split(b"\n")[0]
                 notes.append(

@@ -19,12 +19,14 @@ from prosknn.errors import InputError
 from prosknn.formats.arrow import to_matrix
 from prosknn.formats.assembly import EVEN_THEM, Assembly
 from prosknn.formats.cells import GAPS, NotANumber, counted, numbers, quoted
-from prosknn.formats.columns import Roles, assign_roles
 from prosknn.formats.decoding import Block, count_lines, text_blocks
-from prosknn.formats.dialect import SAMPLE_LINES, Dialect, is_comment, sniff, split_rows
+from prosknn.formats.dialect import SAMPLE_LINES, Dialect, sniff, split_rows
+from prosknn.formats.header import is_comment
+from prosknn.formats.roles import Roles, assign_roles
 from prosknn.formats.source import Source
 
 _SAMPLE_BYTES = 1 << 20
+_TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe:?|gesamt:?", re.I)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(?:[eE][+-]?\d+)?")
 
 
@@ -49,13 +51,18 @@ def read_delimited(source: Source, assembly: Assembly) -> None:
     parser = _Parser(dialect, assign_roles(dialect.columns, assembly, label_first=label_first), bool(assembly.resample))
     first = Block(dialect.first_line, head.split(b"\n", dialect.first_line - 1)[-1])
     del head
+    last_names: list[str] = []
     for rows in _parsed_in_order(parser, chain([first], blocks), source.threads):
+        if len(rows.values):
+            last_names = [names[-1] for names in (rows.labels, rows.ids) if names and names.count(names[-1]) == 1]
         if isinstance(rows.values, list):
             assembly.add_uneven(rows.values)
         else:
             assembly.add(rows.values)
         assembly.labels.append(rows.labels)
         assembly.add_ids(rows.ids)
+    if total := next(filter(_TOTAL.fullmatch, last_names), None):
+        raise InputError(f"its last row, {quoted(total)}, looks like a total and not like data. Remove or rename it.")
 
 
 def _parsed_in_order(parser: "_Parser", blocks: Iterator[Block], threads: int) -> Iterator[_Rows]:
@@ -120,7 +127,9 @@ class _Parser:
         return _Rows(values, self._with_points(labels), ids)
 
     def carefully(self, block: Block) -> _Rows:
-        dialect, series, labels, ids = self._dialect, [], [], []
+        dialect, series = self._dialect, []
+        labels: list[str] = []
+        ids: list[str] = []
         for line, cells in split_rows(block.data.decode().split("\n")[:-1], dialect.delimiter, block.first_line):
             if is_comment(cells) and (len(cells) != dialect.written_width or cells[0].startswith("# ")):
                 continue
@@ -136,9 +145,10 @@ class _Parser:
                 position = self._features[0] + fault.position if self._uneven else self._features[fault.position]
                 name = f" ({quoted(dialect.header[position])})" if dialect.header else ""
                 raise InputError(f"line {line:,}, column {position + 1}{name} {fault}{fault.advice}") from None
-            for position, found in ((self._label, labels), (self._id, ids)):
-                if position is not None:
-                    found.append(cells[position])
+            if self._label is not None:
+                labels.append(cells[self._label])
+            if self._id is not None:
+                ids.append(cells[self._id])
         values = [[row] for row in series] if self._uneven else np.array(series)
         return _Rows(values, self._with_points(labels), ids)
 
