@@ -68,7 +68,7 @@ def submit(
     with Launcher(broker, job_store, Runtime(device, threads)) as launcher:
         source = SourceModel.open(model)
         job_store.create()
-        table = read_file(queries, reading, model=source.model, out=job_store.jobs)
+        table = read_file(queries, reading, model=source.model, out=job_store.jobs, threads=threads)
         job = record(job_store, source, table, options, key, for_workers=launcher.broker is not None)
         print(job.id, flush=True)
         if job.has_ended():

@@ -73,7 +73,7 @@ def holds(folder: Path, table: Table) -> bool:
     step = min(_rows_per_block(table.X), _BLOCK_ROWS)
     return held.X.shape == table.X.shape and all(
         np.array_equal(held.X[start : start + step], table.X[start : start + step])
-        and np.array_equal(*(each.row_ids(start, start + step).astype(str) for each in (held, table)))
+        and held.row_ids(start, start + step).tolist() == table.row_ids(start, start + step).tolist()
         for start in range(0, len(table.X), step)
     )
 

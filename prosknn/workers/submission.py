@@ -81,7 +81,7 @@ def record(
         rows=len(table.X),
         model=source.name,
         model_source=source.path.absolute().as_uri(),
-        message=message and message.model_dump(exclude_defaults=True),
+        message=None if message is None else message.model_dump(exclude_defaults=True),
     )
     if not job.exists():
         with draft_folder(store.jobs) as draft:
