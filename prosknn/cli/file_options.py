@@ -54,7 +54,7 @@ def with_file_options(command: Callable[..., None]) -> Callable[..., None]:
     def wrapper(**arguments: Any) -> None:
         given = {name: arguments.pop(name, None) for name in _OPTIONS}
         given["ignore_columns"] = tuple(given["ignore_columns"] or ())
-        with _unwinding_on_termination():
+        with unwinding_on_termination():
             command(**arguments, reading=ReadOptions(**given))
 
     own = [parameter for parameter in inspect.signature(command).parameters.values() if parameter.name != "reading"]
@@ -105,7 +105,7 @@ def scratch_beside(out: Path | None) -> Path:
 
 
 @contextmanager
-def _unwinding_on_termination() -> Iterator[None]:
+def unwinding_on_termination() -> Iterator[None]:
     """Let SIGTERM and SIGHUP unwind the stack as Ctrl-C does, so that drafts are removed."""
 
     def leave(number: int, _frame: object) -> None:

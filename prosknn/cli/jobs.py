@@ -110,13 +110,13 @@ def results(
     store: StorePath = None,
 ) -> None:
     """Write a job's labels, in the order of its queries."""
-    from prosknn.cli.file_options import _unwinding_on_termination
+    from prosknn.cli.file_options import unwinding_on_termination
     from prosknn.workers.results import Waiter, export
     from prosknn.workers.status import certificate_of
     from prosknn.workers.store import Store
 
     found = Store(store).existing_job(job)
-    with _unwinding_on_termination(), progress_bar() as progress:
+    with unwinding_on_termination(), progress_bar() as progress:
         matched = export(found, out, Waiter(found, timeout if wait or timeout else 0, progress))
     rows = found.request.rows
     say(f"Labelled {counted(rows, 'row')}. {certificate_of(found).promise()}")
@@ -162,13 +162,13 @@ def retry(
 ) -> None:
     """Finish a failed, cancelled or interrupted job, keeping the chunks that are done."""
     from prosknn.classifier.settings import Runtime
-    from prosknn.cli.file_options import _unwinding_on_termination
+    from prosknn.cli.file_options import unwinding_on_termination
     from prosknn.workers.launching import Launcher, prepare_retry
     from prosknn.workers.store import Store
 
     job_store = Store(store)
     found = job_store.existing_job(job)
-    with _unwinding_on_termination(), Launcher(broker, job_store, Runtime(device, threads)) as launcher:
+    with unwinding_on_termination(), Launcher(broker, job_store, Runtime(device, threads)) as launcher:
         if prepare_retry(job_store, found):
             _start(launcher, found)
         else:
