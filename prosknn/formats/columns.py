@@ -14,7 +14,7 @@ from prosknn.formats.cells import counted, is_gap, listed, number, quoted
 LABEL_NAMES = ("label", "class", "target", "y")
 ENOUGH_ROWS = 8  # to tell ids from labels by their not repeating
 _INDEX_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__")  # as pandas writes its index
-_DRESSED_NUMBER = re.compile(r"[^\w]{0,3}\d[\d.,'\u2019\s]*( ?[^\w\s]{1,2}\w?| [a-zA-Z]{1,3})?")  # $5, 1,234.5, 7 kg
+_DRESSED_NUMBER = re.compile(r"[^\w#]{0,3}\d[\d.,'\u2019\s]*( ?[^\w\s]{1,2}\w?| ?[a-zA-Z]{1,3})?")  # $5, 1,234.5, 7 kg
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}")
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from prosknn.errors import InputError
 from prosknn.formats.arrays import flat_blocks, map_npy
 from prosknn.formats.assembly import Assembly
-from prosknn.formats.cells import counted, printable, quoted
+from prosknn.formats.cells import counted, is_text, printable, quoted
 from prosknn.formats.columns import LABEL_NAMES
 from prosknn.formats.decoding import text_blocks
 from prosknn.formats.dialect import Row, split_rows
@@ -49,15 +49,11 @@ def _read_text(source: Source, assembly: Assembly) -> None:
     if not sample:
         return
     header = [cell.casefold() for cell in sample[0][1]]
-    complete = len(sample) < _BLOCK_ROWS
-    is_header = len(header) > 1 or (len(sample) > assembly.rows if complete else header[0] in _NAMES)
-    if len(header) == 1:  # a class that recurs is no header, however it is spelled
-        recurs = any(cells == sample[0][1] for _, cells in sample[1:])
-        is_header = (is_header and not recurs) or (
-            complete and header == ["0"] and len(sample) == assembly.rows + 1 and not recurs
-        )
-    elif not _names_labels(header):
+    if len(header) > 1 and not _names_labels(header):
         raise InputError("it has several columns, and none is named label.")
+    is_extra = len(sample) == assembly.rows + 1 and (is_text(header[0]) or header == ["0"])  # 0 is pandas' default
+    recurs = any(cells == sample[0][1] for _, cells in sample[1:])  # then it is a class, however it is spelled
+    is_header = len(header) > 1 or ((header[0] in _NAMES or is_extra) and not recurs)
     position = next((header.index(name) for name in _NAMES if name in header), 0)
     if len(header) == 1 and not is_header:
         _refuse_unnamed_pairs([cells[0] for _, cells in sample])
