@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numba import types
 
-from prosknn.cpu_kernels.target import inlined
+from prosknn.cpu_kernels.target import inlined, natural
 from prosknn.cpu_kernels.vector_ir import F64, I32, Emitter, Pointer, Value, Variable, vector_code
 from prosknn.scanning import ORTHOGONAL_TOLERANCE, Neighbours, Queries, Rows
 
@@ -87,7 +87,7 @@ def squared_distance(rows: Rows, row: int, queries: Queries, q: int, cosine: boo
 @inlined
 def reach(queries: Queries, best: Neighbours, q: int, k: int) -> np.float32:
     """The squared distance between points above which no row can be among the k nearest of query `q`."""
-    return np.float32(min(best.squared[q, k - 1] * queries.stretch + queries.slack[q], _LARGEST_REACH))
+    return np.float32(min(best.squared[q, natural(k - 1)] * queries.stretch + queries.slack[q], _LARGEST_REACH))
 
 
 @inlined

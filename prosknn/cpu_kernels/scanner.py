@@ -10,7 +10,7 @@ from prosknn.cpu_kernels import keys
 from prosknn.cpu_kernels.code_filter import GROUP, STRIP_ROWS, bound_strip, encode_query, new_workspace
 from prosknn.cpu_kernels.codes import TILE_ROWS, Codes, rounding_allowance, tile_starts
 from prosknn.cpu_kernels.exact import offer, reach, squared_distance
-from prosknn.cpu_kernels.target import compiled, inlined
+from prosknn.cpu_kernels.target import compiled, inlined, natural
 from prosknn.cpu_kernels.vector_ir import F32, I8, Emitter, Pointer, Value, Variable, vector_code
 from prosknn.scanning import Leaves, Neighbours, Pairs, Queries, Rows, padded, read_only
 
@@ -57,7 +57,7 @@ def _scan(
         for first in range(pairs.starts[leaf], pairs.starts[leaf + 1], GROUP):
             members = min(GROUP, pairs.starts[leaf + 1] - first)
             for slot in range(members):
-                q = pairs.queries[first + slot]
+                q = natural(pairs.queries[natural(first + slot)])
                 encode_query(queries.points, q, origins, margins, leaf, coded.allowance, group, terms, slot)
                 _prefetch(best.squared, q)
                 _prefetch(queries.points, pairs.queries[min(first + slot + members, total - 1)])
@@ -65,7 +65,7 @@ def _scan(
                 count, tile = min(STRIP_ROWS, stop - strip), coded.tile_starts[leaf] + (strip - start) // TILE_ROWS
                 bound_strip(tiles, tile, count, coded.words, group, terms, members, bounds)
                 for slot in range(members):
-                    q = pairs.queries[first + slot]
+                    q = natural(pairs.queries[natural(first + slot)])
                     if _lowest(bounds, slot, count) <= reach(queries, best, q, k):
                         _rank_survivors(rows, strip, count, bounds, slot, queries, q, best, coded.cosine)
 
@@ -88,12 +88,12 @@ def _rank_survivors(
     keys.pack(bounds, slot, count, _PLACE_MASK)
     key = keys.following(bounds, slot, count, -1)
     while key <= keys.float_bits(reach(queries, best, q, k)) | _PLACE_MASK:
-        row = strip + (key & _PLACE_MASK)
+        row = natural(strip + (key & _PLACE_MASK))
         key = keys.following(bounds, slot, count, key)
         _prefetch(rows.values, strip + (key & _PLACE_MASK))
         row_id = rows.ids[row]
         # Among copies of the query, only a lower row number can still win.
-        outranked = best.squared[q, k - 1] == 0 and row_id > best.ids[q, k - 1]
+        outranked = best.squared[q, natural(k - 1)] == 0 and row_id > best.ids[q, k - 1]
         if row_id != queries.excluded[q] and not outranked:
             offer(best, q, squared_distance(rows, row, queries, q, cosine), row_id)
 

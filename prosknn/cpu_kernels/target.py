@@ -45,6 +45,12 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(error_model="numpy", _nrt=False, forceinline=True, no_cpython_wrapper=True)(function)
 
 
+@inlined
+def natural(number: int) -> int:
+    """An index known to be in 0 to 2^31: numba's wrap-around of negative indexes then compiles to nothing."""
+    return number & 0x7FFFFFFF
+
+
 def processor_name() -> str:
     with contextlib.suppress(OSError):
         for line in Path("/proc/cpuinfo").read_text().splitlines():

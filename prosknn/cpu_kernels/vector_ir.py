@@ -207,6 +207,8 @@ class Emitter:
     def loop(self, start: Value | int, stop: Value | int, step: int = 1) -> Iterator[Value]:
         with cgutils.for_range_slice(self.builder, _index(start), _index(stop), I64(step), I64) as (index, _):
             yield Value(self.builder, index)
+            last = self.builder.block
+        _forbid_unrolling(last.terminator)
 
     def when(self, condition: Value) -> Any:
         return self.builder.if_then(condition.raw)
@@ -252,6 +254,15 @@ def _wrap(context: Any, builder: ir.IRBuilder, kind: types.Type, raw: ir.Value) 
     array = context.make_array(kind)(context, builder, raw)
     shape = [Value(builder, size) for size in cgutils.unpack_tuple(builder, array.shape)]
     return Pointer(builder, array.data, context.get_data_type(kind.dtype), shape)
+
+
+def _forbid_unrolling(back_edge: ir.Instruction) -> None:
+    """Our loops are sized to the registers already: unrolled, they spill."""
+    module = back_edge.module
+    option = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
+    loop = ir.MDValue(module, [], str(len(module.metadata)))
+    loop.operands = (loop, option)  # LLVM knows a loop's options by their referring to themselves
+    back_edge.set_metadata("llvm.loop", loop)
 
 
 def _index(number: Value | int) -> ir.Value:
