@@ -23,6 +23,7 @@ from prosknn.estimators.class_model import ClassModel, Traces
 SETS = {"cbf1": "CBF1", "cbf3": "CBF3", "crop": "Crop", "intents": "intents", "fashion": "Fashion"}
 RISKS, CONFIDENCE = (0.05, 0.01), 0.95
 _FIT_QUERIES, _PAPER_QUERIES = 300, 100
+_PAPER_PREDICTORS = 2  # distance and agreement; the class has its own terms
 
 
 def outcome(scores: np.ndarray, traces: Traces, threshold: float, judged: np.ndarray) -> tuple[float, float]:
@@ -39,12 +40,13 @@ def one_case(name: str, k: int, rows: int, draws: int) -> list[list[str]]:
     ours: dict[float, list[tuple[float, float]]] = {risk: [] for risk in RISKS}
     papers: dict[float, list[tuple[float, float]]] = {risk: [] for risk in RISKS}
     rng = np.random.default_rng(k)
+    papers_traces = traces._replace(predictors=traces.predictors[:, :_PAPER_PREDICTORS])
     for _ in range(draws):
         order = rng.permutation(len(data.queries))
-        paper_scores = ClassModel.fit(traces.part(order[:_PAPER_QUERIES]), classes).replay(traces)
+        paper_scores = ClassModel.fit(papers_traces.part(order[:_PAPER_QUERIES]), classes).replay(papers_traces)
         for risk in RISKS:
             size = _FIT_QUERIES + math.ceil(15 / risk)
-            rule = CalibratedRule.from_traces(traces.part(order[:size]), _FIT_QUERIES, classes)
+            rule = CalibratedRule.from_traces(traces.part(order[:size]), _FIT_QUERIES, classes, model.rule.class_model)
             threshold = rule.plan(risk, CONFIDENCE, "batch").threshold
             ours[risk].append(outcome(rule.class_model.replay(traces), traces, threshold, order[size:]))
             papers[risk].append(outcome(paper_scores, traces, math.log((1 - risk) / risk), order[size:]))

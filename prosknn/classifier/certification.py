@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from prosknn.classifier.plan import Certificate, Plan
-from prosknn.classifier.storage import Stored, expect
+from prosknn.classifier.storage import Stored, expect, require
 from prosknn.cpu_kernels.votes import PREDICTORS
 from prosknn.estimators.calibration import Calibration, allowed_failures
 from prosknn.estimators.class_model import ClassModel, Traces
@@ -32,12 +32,10 @@ class CalibratedRule:
     exact_rows: float  # scanned per query to prove its label
 
     @classmethod
-    def from_traces(cls, traces: Traces, fit_size: int, classes: int) -> Self:
+    def from_traces(cls, traces: Traces, fit_size: int, classes: int, prior: ClassModel | None = None) -> Self:
         """Fit on the first traces and calibrate on the rest. They must come in random order."""
-        class_model, held_out = (
-            ClassModel.fit(traces.part(slice(fit_size)), classes),
-            traces.part(slice(fit_size, None)),
-        )
+        class_model = ClassModel.fit(traces.part(slice(fit_size)), classes, prior)
+        held_out = traces.part(slice(fit_size, None))
         calibration = Calibration.replay(class_model.replay(held_out), held_out.wrong, held_out.rows)
         return cls(class_model, calibration, float(traces.rows[-1].mean()))
 
@@ -82,12 +80,14 @@ class CalibratedRule:
         return Stored({"rule": {"size": calibration.size, "exact_rows": self.exact_rows}}, arrays)
 
     @classmethod
-    def restore(cls, stored: Stored, moments: int, classes: int) -> Self:
+    def restore(cls, stored: Stored, leaves: int, classes: int) -> Self:
         facts, arrays = stored.facts["rule"], stored.arrays
-        slopes = expect(arrays, "rule_slopes", (moments, len(PREDICTORS)), np.float64)
-        intercepts = expect(arrays, "rule_intercepts", (moments, classes), np.float64)
+        moments = expect(arrays, "rule_moments", (None,), np.int64)
+        require((np.diff(moments, prepend=0) > 0).all() and moments[-1] == leaves, "its rule does not fit its leaves")
+        slopes = expect(arrays, "rule_slopes", (len(moments), len(PREDICTORS)), np.float64)
+        intercepts = expect(arrays, "rule_intercepts", (len(moments), classes), np.float64)
         thresholds = expect(arrays, "rule_thresholds", (None,), np.float64)
         failures = expect(arrays, "rule_failures", thresholds.shape, np.int64)
         work = expect(arrays, "rule_work", thresholds.shape, np.float64)
         calibration = Calibration(thresholds, failures, work, int(facts["size"]))
-        return cls(ClassModel(slopes, intercepts), calibration, float(facts["exact_rows"]))
+        return cls(ClassModel(moments, slopes, intercepts), calibration, float(facts["exact_rows"]))

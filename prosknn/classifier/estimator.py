@@ -1,6 +1,6 @@
 """The scikit-learn face of `Model`."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
@@ -162,10 +162,7 @@ class ProgressiveKNNClassifier(ClassifierMixin, BaseEstimator):
     def _current(self) -> Model:
         """The model, with the risk and confidence that are set now."""
         check_is_fitted(self)
-        fitted = self._model.settings
-        if (self.risk, self.confidence) == (fitted.risk, fitted.confidence):
-            return self._model
-        return replace(self._model, settings=replace(fitted, risk=self.risk, confidence=self.confidence))
+        return self._model.with_bound(self.risk, self.confidence)
 
     def _runtime(self) -> Runtime:
         return Runtime(self.device, self.n_jobs)

@@ -8,11 +8,10 @@ from prosknn.classifier.collection import Collection
 from prosknn.classifier.neighbours import as_distances
 from prosknn.classifier.plan import Certificate, Plan
 from prosknn.classifier.search import Batch, Round, exact_moments, geometric_moments, search
-from prosknn.classifier.settings import Runtime, Settings
-from prosknn.cpu_kernels.keys import LANES
-from prosknn.cpu_kernels.votes import MIXED, PREDICTORS, Electorate, count_votes, vote_shares
+from prosknn.classifier.settings import Runtime
+from prosknn.cpu_kernels.votes import PREDICTORS, Electorate, count_votes, vote_shares
 from prosknn.estimators.class_model import Traces, probability
-from prosknn.scanning import Neighbours, padded, read_only
+from prosknn.scanning import Neighbours
 
 _WIDER_VOTE = 10  # for small k, agreement among this many neighbours tells more than the vote itself
 
@@ -33,15 +32,6 @@ class Classification:
     """`(queries, classes)`: the vote when the query stopped. This and the next two are filled only on request."""
     neighbours: np.ndarray | None = None
     distances: np.ndarray | None = None
-
-
-def make_electorate(collection: Collection, labels: np.ndarray, classes: int, settings: Settings) -> Electorate:
-    in_leaf_order, starts = labels[collection.rows.ids], collection.rows.leaf_starts[:-1]
-    lowest, highest = np.minimum.reduceat(in_leaf_order, starts), np.maximum.reduceat(in_leaf_order, starts)
-    leaf_classes = np.full(padded(len(starts), LANES), MIXED, np.int32)
-    leaf_classes[: len(starts)] = np.where(lowest == highest, lowest, MIXED)
-    by_distance, cosine = settings.weights == "distance", settings.metric == "cosine"
-    return Electorate(read_only(labels), read_only(leaf_classes), classes, settings.n_neighbors, by_distance, cosine)
 
 
 class Outcomes:
@@ -96,7 +86,7 @@ class ClassRule:
         self._plan, self._outcomes, self._chosen = plan, outcomes, chosen
         self.k, self.expected_rows = outcomes.electorate.k, plan.rows_per_query
         self.tracked = max(self.k, _WIDER_VOTE) if plan.class_model else self.k
-        self.moments = (geometric_moments if plan.class_model else exact_moments)(collection.n_leaves)
+        self.moments = plan.class_model.moments.tolist() if plan.class_model else exact_moments(collection.n_leaves)
 
     def stops(self, state: Round) -> np.ndarray:
         outcomes, model = self._outcomes, self._plan.class_model
@@ -124,7 +114,9 @@ class _Recorder:
         complete, proven = np.zeros((2, *shape), np.bool_)
         leaves, rows = np.zeros((2, *shape), np.int64)
         predictors = np.zeros((len(self.moments), len(PREDICTORS), size))
-        self.traces = Traces(predictors, np.zeros(shape, np.int32), complete, proven, leaves, rows)
+        self.traces = Traces(
+            np.array(self.moments, np.int64), predictors, np.zeros(shape, np.int32), complete, proven, leaves, rows
+        )
 
     def stops(self, state: Round) -> np.ndarray:
         traces, frontier, places = self.traces, state.frontier, state.active + state.offset

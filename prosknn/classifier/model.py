@@ -18,10 +18,11 @@ from prosknn.classifier.certification import FEWEST_TRACES, CalibratedRule
 from prosknn.classifier.classes import encode_labels, restore_classes, store_classes
 from prosknn.classifier.collection import Collection
 from prosknn.classifier.devices import check_device
-from prosknn.classifier.labelling import Classification, ClassRule, Outcomes, make_electorate, record_traces
+from prosknn.classifier.electorate import make_electorate
+from prosknn.classifier.labelling import Classification, ClassRule, Outcomes, record_traces
 from prosknn.classifier.neighbours import check_k, own_rows
 from prosknn.classifier.plan import Certificate, Plan, Sample
-from prosknn.classifier.search import Batch, geometric_moments, search
+from prosknn.classifier.search import Batch, search
 from prosknn.classifier.settings import Runtime, Settings, check_bound
 from prosknn.classifier.source import as_rows, check_rows
 from prosknn.classifier.storage import Stored, expect, require
@@ -80,6 +81,12 @@ class Model:
         if rule:
             rule = replace(rule, class_model=rule.class_model.renumbered(places, len(classes)))
         return replace(self, classes=classes, labels=places[self.labels], rule=rule)
+
+    def with_bound(self, risk: float, confidence: float | None) -> Self:
+        """This model with another default risk and confidence."""
+        twin = replace(self, settings=replace(self.settings, risk=risk, confidence=confidence))
+        twin.__dict__["electorate"] = self.electorate  # a pass over all the rows, which need not be repeated
+        return twin
 
     def calibrated(self, queries: Any, runtime: Runtime) -> Self:
         """This model with its rule refitted and recalibrated on a sample of real queries."""
@@ -152,7 +159,8 @@ class Model:
         rng = np.random.default_rng(self.settings.seed if seed is None else seed)
         chosen = rng.choice(len(queries), sum(size), replace=False)
         traces = self.traces(Batch(queries, chosen), runtime, "Certifying")
-        plan = CalibratedRule.from_traces(traces, size.fit, len(self.classes)).plan(risk, confidence, "batch")
+        refitted = CalibratedRule.from_traces(traces, size.fit, len(self.classes), rule.class_model)
+        plan = refitted.plan(risk, confidence, "batch")
         order = np.argsort(chosen)
         return replace(
             plan,
@@ -238,6 +246,5 @@ class Model:
         require(labels.min() >= 0 and labels.max() < len(classes), "its labels are out of range")
         require(settings.n_neighbors <= len(labels), "its k is above its number of rows")
         require(settings.metric == collection.space.metric, "it names two metrics")
-        moments = len(geometric_moments(collection.n_leaves))
-        rule = CalibratedRule.restore(stored, moments, len(classes)) if "rule" in facts else None
+        rule = CalibratedRule.restore(stored, collection.n_leaves, len(classes)) if "rule" in facts else None
         return cls(settings, collection, classes, labels, rule, facts["feature_names"], facts["preparation"])

@@ -3,7 +3,7 @@
 import io
 import json
 import zipfile
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -86,7 +86,8 @@ class Plan:
                 facts = json.loads(arrays["facts"].item())
                 if facts["version"] > _FORMAT_VERSION:
                     raise ValueError("a newer release of prosknn wrote it")
-                class_model = ClassModel(arrays["slopes"], arrays["intercepts"]) if "slopes" in arrays else None
+                names = [field.name for field in fields(ClassModel)]
+                class_model = ClassModel(*(arrays[name] for name in names)) if names[0] in arrays else None
                 certificate, sample = Certificate(**facts["certificate"]), Sample(*arrays["sample"])
                 return cls(certificate, facts["rows"], class_model, float(arrays["threshold"]), sample)
         except (KeyError, TypeError, ValueError, OSError, EOFError, zipfile.BadZipFile) as error:

@@ -9,7 +9,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from prosknn.cpu_kernels import keys
 from prosknn.cpu_kernels.exact import reach
 from prosknn.cpu_kernels.keys import END, LANES
-from prosknn.cpu_kernels.target import compiled, inlined
+from prosknn.cpu_kernels.target import compiled, inlined, natural
 from prosknn.cpu_kernels.vector_ir import I32, Emitter, Pointer, Value, vector_code
 from prosknn.scanning import Neighbours, Pairs, Queries
 
@@ -19,6 +19,7 @@ _FEW_LEAVES = 12  # up to here, taking leaves one at a time beats bisecting for 
 class Frontier(NamedTuple):
     order: np.ndarray  # (queries, padded leaves) int32: the keys of the leaves' promise, lowest first
     bounds: np.ndarray  # (queries, padded leaves) float32: no point of the leaf is nearer, squared
+    nearby: np.ndarray  # (queries, 16) int32: the keys of some of the first leaves, or END
     first: np.ndarray  # (queries,) int32: the key of the first leaf
     upcoming: np.ndarray  # (queries,) int32: the key of the next leaf, or END
     leaves_visited: np.ndarray  # (queries,) int64: leaves scanned; those ruled out by their bound do not count
@@ -32,7 +33,8 @@ def open_frontier(promise: np.ndarray, bounds: np.ndarray, leaves: int) -> Front
     first, upcoming = np.empty((2, len(promise)), np.int32)
     leaves_visited, rows_scanned = np.zeros((2, len(promise)), np.int64)
     mask = (1 << leaves.bit_length()) - 1
-    frontier = Frontier(promise.view(np.int32), bounds, first, upcoming, leaves_visited, rows_scanned, leaves, mask)
+    order, nearby = promise.view(np.int32), np.empty((len(promise), LANES), np.int32)
+    frontier = Frontier(order, bounds, nearby, first, upcoming, leaves_visited, rows_scanned, leaves, mask)
     _rank(frontier)
     return frontier
 
@@ -52,7 +54,8 @@ def next_pairs(
 def _rank(frontier: Frontier) -> None:
     for q in range(len(frontier.order)):
         keys.pack(frontier.order, q, frontier.leaves, frontier.leaf_mask)
-        frontier.first[q] = frontier.upcoming[q] = keys.following(frontier.order, q, frontier.leaves, -1)
+        keys.lane_minima(frontier.order, q, frontier.leaves, frontier.nearby)
+        frontier.first[q] = frontier.upcoming[q] = keys.following(frontier.nearby, q, LANES, -1)
 
 
 @vector_code(types.int64)
@@ -99,35 +102,39 @@ def _take(
 ) -> int:
     count = 0
     for slot in range(len(active)):
-        q, before = active[slot], count
+        q, before = natural(active[slot]), count
         limit, key = reach(queries, best, q, best.ids.shape[1]), np.int64(frontier.upcoming[q])
         if stop - start <= _FEW_LEAVES:
             for _ in range(start, stop):
-                taken[count] = key & frontier.leaf_mask
-                count += frontier.bounds[q, key & frontier.leaf_mask] <= limit
+                taken[natural(count)] = leaf = natural(key & frontier.leaf_mask)
+                count += frontier.bounds[q, leaf] <= limit
                 key = keys.following(frontier.order, q, frontier.leaves, key)
         else:
             first, key = key, _key_at(frontier, q, stop)
             for at in range(0, frontier.leaves, LANES):
                 hits = _in_reach(frontier.order, frontier.bounds, q, at, first, key, limit)
                 while hits:
-                    taken[count] = at + trailing_zeros(hits)
+                    taken[natural(count)] = at + trailing_zeros(hits)
                     count += 1
                     hits &= hits - 1
         frontier.upcoming[q], ends[slot] = key, count
         frontier.leaves_visited[q] += count - before
+        rows = 0
         for pair in range(before, count):
-            leaf = taken[pair]
-            frontier.rows_scanned[q] += leaf_starts[leaf + 1] - leaf_starts[leaf]
+            leaf = natural(taken[natural(pair)])
+            rows += leaf_starts[leaf + 1] - leaf_starts[leaf]
             starts[leaf + 2] += 1
+        frontier.rows_scanned[q] += rows
     # A counting sort by leaf. Filling moves each leaf's start up to the next leaf's, hence the offset of one.
     for leaf in range(frontier.leaves):
         starts[leaf + 2] += starts[leaf + 1]
     pair = 0
     for slot in range(len(active)):
-        while pair < ends[slot]:
-            members[starts[taken[pair] + 1]] = active[slot]
-            starts[taken[pair] + 1] += 1
+        q, end = active[slot], ends[slot]
+        while pair < end:
+            leaf = natural(taken[natural(pair)])
+            members[natural(starts[leaf + 1])] = q
+            starts[leaf + 1] += 1
             pair += 1
     return count
 
@@ -138,7 +145,7 @@ def find_finished(
 ) -> None:
     """Mark the queries whose k nearest are final, because every remaining leaf is out of reach."""
     for slot in range(len(active)):
-        q = active[slot]
+        q = natural(active[slot])
         limit, at = reach(queries, best, q, k), 0
         while at < frontier.leaves and not _in_reach(
             frontier.order, frontier.bounds, q, at, frontier.upcoming[q], END, limit

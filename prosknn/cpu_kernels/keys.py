@@ -32,6 +32,15 @@ def following(emit: Emitter, keys: Pointer, row: Value, count: Value, key: Value
     return (nearest.value.reduce(lambda left, right: left.apply("llvm.umin", right)) + origin).to(I64)
 
 
+@vector_code()
+def lane_minima(emit: Emitter, keys: Pointer, row: Value, count: Value, out: Pointer) -> None:
+    """The smallest key at every 16th position: nearly the 16 smallest, in one pass."""
+    smallest = Variable(emit.constant(I32, END, LANES))
+    with emit.loop(0, count, LANES) as at:
+        smallest.value = smallest.value.minimum((keys.row(row).view(I32) + at).load(LANES))
+    out.row(row).store(smallest.value)
+
+
 @vector_code(types.int64)
 def count_below(emit: Emitter, keys: Pointer, row: Value, count: Value, key: Value) -> Value:
     total = Variable(emit.constant(I32, 0, LANES))

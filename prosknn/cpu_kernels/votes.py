@@ -6,18 +6,32 @@ import numpy as np
 
 from prosknn.cpu_kernels.exact import reach
 from prosknn.cpu_kernels.frontier import Frontier, rival_in_reach
-from prosknn.cpu_kernels.keys import END, key_value
-from prosknn.cpu_kernels.target import compiled, inlined
+from prosknn.cpu_kernels.keys import END, LANES, key_value
+from prosknn.cpu_kernels.target import compiled, inlined, natural
 from prosknn.scanning import NO_ROW, Neighbours, Queries
 
 MIXED = -1
-PREDICTORS = ("distance", "agreement", "margin", "next leaf", "next leaf's lead", "wider agreement")
+# Saved rules hold a slope for each, in this order.
+PREDICTORS = (
+    "distance",  # to the k-th neighbour (the paper's)
+    "agreement",  # (votes for the class - 1) / (k - 1) (the paper's), and 0 at k = 1
+    "margin",  # over the second class
+    "next leaf",  # the first leaf's distance over the next one's
+    "next leaf's lag",  # how much farther the next leaf is than the first, against the k-th distance
+    "wider agreement",  # among all the tracked neighbours, when they are more than k
+    "nearest agreement",  # among the three nearest
+    "neighbourhood",  # the class's share of the rows in nearby leaves, scanned or not
+)
+FULL_SHARE = 255
+_NEAREST = 3
 _TINY = 1e-30
 
 
 class Electorate(NamedTuple):
     labels: np.ndarray  # (rows,) int32: the class of each row id
     leaf_classes: np.ndarray  # (padded leaves,) int32: a leaf's only class, or MIXED
+    leaf_shares: np.ndarray  # (listed classes + 1, frontier.leaf_mask + 1) uint8, out of FULL_SHARE
+    listed: np.ndarray  # (classes,) int32: each class's row of leaf_shares
     classes: int
     k: int
     by_distance: bool
@@ -80,19 +94,19 @@ def _count(
 ) -> None:
     k, tracked = electorate.k, len(voters)
     for slot in range(len(active)):
-        q = active[slot]
+        q = natural(active[slot])
         if best.ids[q, k - 1] == NO_ROW:
             continue
         for rank in range(tracked):
-            voters[rank] = MIXED if best.ids[q, rank] == NO_ROW else electorate.labels[best.ids[q, rank]]
+            voters[rank] = MIXED if best.ids[q, rank] == NO_ROW else electorate.labels[natural(best.ids[q, rank])]
         total = 0.0
         for rank in range(k):
             weight = _weight(electorate, best, q, rank)
-            tally[voters[rank]] += weight
+            tally[natural(voters[rank])] += weight
             total += weight
         label, top, second = voters[0], 0.0, 0.0
         for rank in range(k):
-            voter = voters[rank]
+            voter = natural(voters[rank])
             weight, tally[voter] = tally[voter], 0.0
             second = max(second, min(top, weight))
             label = voter if weight > top or (weight == top and voter < label) else label
@@ -106,6 +120,11 @@ def _count(
         wider = agreeing
         for rank in range(k, tracked):
             wider += voters[rank] == label
+        nearest, neighbourhood, listed = 0, 0, natural(electorate.listed[label])
+        for rank in range(min(_NEAREST, tracked)):
+            nearest += voters[rank] == label
+        for lane in range(LANES):
+            neighbourhood += electorate.leaf_shares[listed, natural(frontier.nearby[q, lane] & frontier.leaf_mask)]
         limit = reach(queries, best, q, deciding)
         votes.labels[slot], votes.complete[slot] = label, True
         votes.proven[slot] = not rival_in_reach(frontier, q, limit, electorate.leaf_classes, label)
@@ -120,3 +139,5 @@ def _count(
         votes.predictors[3, slot] = np.sqrt(first / (upcoming + _TINY))
         votes.predictors[4, slot] = (upcoming - first) / (upcoming - first + kth + _TINY)
         votes.predictors[5, slot] = wider / tracked if tracked > k else 0.0
+        votes.predictors[6, slot] = nearest / _NEAREST
+        votes.predictors[7, slot] = neighbourhood / (LANES * FULL_SHARE)

@@ -16,6 +16,7 @@ class Traces(NamedTuple):
     A proven query keeps its last state for the remaining moments, so the last moment holds the exact label.
     """
 
+    moments: np.ndarray  # (moments,): places in the visit order
     predictors: np.ndarray  # (moments, predictors, queries)
     labels: np.ndarray  # (moments, queries)
     complete: np.ndarray  # (moments, queries): k rows have been seen
@@ -24,7 +25,7 @@ class Traces(NamedTuple):
     rows: np.ndarray  # (moments, queries): scanned so far
 
     def part(self, queries: slice | np.ndarray) -> "Traces":
-        return Traces(*(array[..., queries] for array in self))
+        return Traces(self.moments, *(array[..., queries] for array in self[1:]))
 
     @property
     def wrong(self) -> np.ndarray:
@@ -33,16 +34,18 @@ class Traces(NamedTuple):
 
 @dataclass(frozen=True)
 class ClassModel:
+    moments: np.ndarray
     slopes: np.ndarray  # (moments, predictors)
     intercepts: np.ndarray  # (moments, classes); -inf at a moment that has no model, where nothing stops
 
     @classmethod
-    def fit(cls, traces: Traces, classes: int) -> Self:
+    def fit(cls, traces: Traces, classes: int, prior: "ClassModel | None" = None) -> Self:
+        """A few hundred traces hold too few wrong labels to fit on alone, so a refit starts from a `prior`."""
         from prosknn.estimators.logistic import fit_logistic
 
         moments, count, _ = traces.predictors.shape
         slopes, intercepts = np.zeros((moments, count)), np.full((moments, classes), -np.inf)
-        right = ~traces.wrong
+        right, earlier = ~traces.wrong, prior.replay(traces) if prior else None
         for moment in range(moments):
             undecided = traces.complete[moment] & ~traces.proven[moment]
             if undecided.sum() < _FEWEST_TRACES:
@@ -53,17 +56,22 @@ class ClassModel:
             sizes = np.bincount(labels, minlength=classes)
             common = np.argsort(-sizes, kind="stable")[:_MOST_CLASS_TERMS]
             common = common[sizes[common] >= _TRACES_PER_CLASS]
-            predictors = traces.predictors[moment][:, undecided].T
-            intercepts[moment], fitted = fit_logistic(predictors, right[moment, undecided], labels[:, None] == common)
+            offset = None if earlier is None else earlier[moment, undecided]
+            offset = offset if offset is not None and np.isfinite(offset).all() else None
+            predictors, outcomes = traces.predictors[moment][:, undecided].T, right[moment, undecided]
+            intercepts[moment], fitted = fit_logistic(predictors, outcomes, labels[:, None] == common, offset)
             slopes[moment] = fitted[:count]
             intercepts[moment, common] += fitted[count:]
-        return cls(slopes, intercepts)
+            if prior and offset is not None:
+                slopes[moment] += prior.slopes[moment]
+                intercepts[moment] += prior.intercepts[moment]
+        return cls(traces.moments, slopes, intercepts)
 
     def renumbered(self, places: np.ndarray, classes: int) -> "ClassModel":
         """The same model with its classes at these places among more."""
         intercepts = np.full((len(self.intercepts), classes), -np.inf)
         intercepts[:, places] = self.intercepts
-        return ClassModel(self.slopes, intercepts)
+        return ClassModel(self.moments, self.slopes, intercepts)
 
     def log_odds(
         self, moment: int, predictors: np.ndarray, labels: np.ndarray, complete: np.ndarray, proven: np.ndarray

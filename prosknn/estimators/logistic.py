@@ -11,15 +11,17 @@ _SMALLEST_DEVIATION = 0.01  # of predictors on a scale of 0 to 1; a nearly const
 class _RidgeLogit(Logit):
     """Logit's own penalty is L1 only, and GLM's ridge fit uses no second derivatives, so it is far slower."""
 
-    def __init__(self, outcomes: np.ndarray, design: np.ndarray, penalties: np.ndarray) -> None:
-        super().__init__(outcomes, design, check_rank=False, hasconst=True)
+    def __init__(
+        self, outcomes: np.ndarray, design: np.ndarray, penalties: np.ndarray, offset: np.ndarray | None
+    ) -> None:
+        super().__init__(outcomes, design, offset, check_rank=False, hasconst=True)
         self._penalties = penalties
 
     def cdf(self, X: np.ndarray) -> np.ndarray:
         return 0.5 + 0.5 * np.tanh(X / 2)  # never overflows
 
     def loglike(self, params: np.ndarray) -> float:
-        signed = (1 - 2 * self.endog) * (self.exog @ params)
+        signed = (1 - 2 * self.endog) * self.predict(params, which="linear")
         return -np.logaddexp(0, signed).sum() - self._penalties @ params**2 / 2
 
     def score(self, params: np.ndarray) -> np.ndarray:
@@ -30,19 +32,22 @@ class _RidgeLogit(Logit):
 
 
 def fit_logistic(
-    predictors: np.ndarray, outcomes: np.ndarray, indicators: np.ndarray | None = None
+    predictors: np.ndarray, outcomes: np.ndarray, indicators: np.ndarray | None = None, offset: np.ndarray | None = None
 ) -> tuple[float, np.ndarray]:
     """The intercept and the slopes, on the inputs' own scale, of the log-odds of `outcomes`.
 
     `predictors` is `(samples, p)`. `indicators`, `(samples, m)` of 0 or 1, are not standardised, so that rare ones
     shrink most; their slopes come last. Perfect separation and a single outcome both fit quietly.
+    With `offset`, the log-odds of an earlier model, the result is a correction to that model, shrunk towards none.
     """
     samples, count = predictors.shape
     mean, deviation = predictors.mean(0), np.maximum(predictors.std(0), _SMALLEST_DEVIATION)
     extra = np.empty((samples, 0)) if indicators is None else indicators
     design = np.column_stack([np.ones(samples), (predictors - mean) / deviation, extra])
-    penalties = np.r_[_INTERCEPT_PENALTY, np.full(design.shape[1] - 1, _SLOPE_PENALTY)]
-    model = _RidgeLogit(outcomes.astype(np.float64), design, penalties)
+    penalties = np.r_[
+        _INTERCEPT_PENALTY if offset is None else _SLOPE_PENALTY, np.full(design.shape[1] - 1, _SLOPE_PENALTY)
+    ]
+    model = _RidgeLogit(outcomes.astype(np.float64), design, penalties, offset)
     params = _maximise(model, len(penalties))
     slopes = params[1:].copy()
     slopes[:count] /= deviation
