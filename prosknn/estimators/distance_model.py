@@ -1,0 +1,59 @@
+"""The k-NN distance during a search: its distribution, given the moment and the current k-th distance.
+
+The current distance is a hard upper bound, so what is modelled is the *shortfall*, `1 - true / current`. However it
+was fitted (see `distance_fitting`), a model is kept as one small grid, and an estimate is a lookup.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prosknn.estimators.search_traces import squashed
+from prosknn.estimators.witnesses import Interval
+
+METHODS = ("kde2d", "kde3d", "linear")
+CELLS = 32  # of the current distance
+SHORTFALLS = np.r_[0, np.geomspace(1e-3, 1, 47)]  # saved models depend on these two
+_RAREST = 1e-6
+
+
+@dataclass(frozen=True)
+class DistanceModel:
+    axis: np.ndarray  # the typical distance, then the lowest and highest squashed distance that the cells span
+    survival: np.ndarray  # (moments, CELLS, SHORTFALLS) float32: the probability of a larger shortfall
+    mean: np.ndarray  # (moments, CELLS) float32: the expected shortfall
+
+    def cell(self, current: np.ndarray) -> np.ndarray:
+        typical, lowest, highest = self.axis
+        place = (squashed(current, typical) - lowest) * (CELLS / (highest - lowest))
+        return np.minimum(np.maximum(place, 0), CELLS - 1).astype(np.intp)
+
+    def interval(self, moment: int, current: np.ndarray, confidence: float) -> Interval:
+        """One-sided, as the true distance cannot be above the current one."""
+        cell = self.cell(current)
+        expected, low = current * (1 - self.mean[moment, cell]), current * (1 - self._bounds(moment, confidence)[cell])
+        # Where the answer is nearly always exact, the rare misses pull the mean below the interval.
+        return Interval(np.maximum(expected, low), low, current)
+
+    def error_bound(self, moment: int, current: np.ndarray, confidence: float) -> np.ndarray:
+        """The upper end of the relative error's interval."""
+        shortfall = self._bounds(moment, confidence)[self.cell(current)]
+        with np.errstate(divide="ignore"):
+            return shortfall / (1 - shortfall)
+
+    def share_beyond(self, epsilon: float) -> np.ndarray:
+        """`(moments, CELLS)`: of the answers that have any error, the share whose error is above `epsilon`."""
+        place = np.interp(epsilon / (1 + epsilon), SHORTFALLS, np.arange(len(SHORTFALLS)))
+        below = min(int(place), len(SHORTFALLS) - 2)
+        any_error, lower, upper = (self.survival[..., at].astype(np.float64) for at in (0, below, below + 1))
+        beyond = lower + (upper - lower) * (place - below)
+        return np.clip(beyond / np.maximum(any_error, _RAREST), _RAREST, 1)
+
+    def _bounds(self, moment: int, confidence: float) -> np.ndarray:
+        """For each cell, the shortfall that is exceeded with probability `1 - confidence`."""
+        survival, cells = self.survival[moment].astype(np.float64), np.arange(CELLS)
+        after = np.minimum((survival > 1 - confidence).sum(1), len(SHORTFALLS) - 1)
+        before = np.maximum(after - 1, 0)
+        drop = np.maximum(survival[cells, before] - survival[cells, after], _RAREST)
+        way = np.clip((survival[cells, before] - (1 - confidence)) / drop, 0, 1)
+        return SHORTFALLS[before] + way * (SHORTFALLS[after] - SHORTFALLS[before])
