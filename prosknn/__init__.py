@@ -10,6 +10,10 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "ErrorBound": "prosknn.classifier.progressive.criteria",
+    "ExactProbability": "prosknn.classifier.progressive.criteria",
+    "ProgressiveIndex": "prosknn.classifier.progressive.estimator",
+    "TimeBound": "prosknn.classifier.progressive.criteria",
     "ProgressiveKNNClassifier": "prosknn.classifier.estimator",
     "ProsknnError": "prosknn.errors",
     "load": "prosknn.classifier.loading",

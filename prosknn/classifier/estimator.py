@@ -14,6 +14,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from prosknn.classifier.labelling import Classification
 from prosknn.classifier.model import Model
 from prosknn.classifier.neighbours import nearest, own_rows
+from prosknn.classifier.progressive.conservative import classify_conservatively
+from prosknn.classifier.progressive.searcher import Searcher
 from prosknn.classifier.search import Batch
 from prosknn.classifier.settings import Runtime, Settings
 from prosknn.classifier.source import as_rows
@@ -124,13 +126,18 @@ class ProgressiveKNNClassifier(ClassifierMixin, BaseEstimator):
         assert shares is not None
         return shares
 
-    def classify(self, X: Any, risk: float | None = None, *, certify: bool = True) -> Classification:
+    def classify(self, X: Any, risk: float | None = None, *, certify: bool = True, stop: Any = None) -> Classification:
         """Labels with their probabilities, work and certificate.
 
         With `certify`, the rule is refitted and calibrated on a random sample of `X` itself, so the bound holds
         whatever the distribution of `X`. A batch too small to gain from that is searched exactly.
+
+        `stop`, an `ExactProbability` or a `TimeBound`, bounds the share of inexact neighbours instead, which is
+        stricter and slower. Without `certify` it is calibrated on the reference rows, at its first use.
         """
         model, queries, runtime = self._current(), self._queries(X), self._runtime()
+        if stop is not None:
+            return classify_conservatively(model, self._searcher, queries, stop, risk, certify, runtime)
         return model.label(queries, model.plan(queries, runtime, risk=risk, certify=certify), runtime)
 
     def kneighbors(self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True) -> Any:
@@ -152,7 +159,7 @@ class ProgressiveKNNClassifier(ClassifierMixin, BaseEstimator):
         return cls(random_state=parameters.pop("seed"), **parameters)._adopt(model)
 
     def _adopt(self, model: Model) -> Self:
-        self._model = model
+        self._model, self._searcher = model, Searcher.of(model)
         self.classes_, self.n_features_in_, self.n_samples_fit_ = model.classes, model.row_shape[0], model.n_rows
         self.__dict__.pop("feature_names_in_", None)
         if model.feature_names is not None and len(model.row_shape) == 1:

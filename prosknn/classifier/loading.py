@@ -1,11 +1,20 @@
-"""Opening a saved model from Python."""
+"""Opening a saved classifier or index from Python."""
 
 from pathlib import Path
+from typing import Any
 
 from prosknn.classifier.estimator import ProgressiveKNNClassifier
 from prosknn.classifier.model import Model
+from prosknn.classifier.progressive.estimator import ProgressiveIndex
+from prosknn.classifier.progressive.searcher import open_saved
 
 
-def load(path: str | Path) -> ProgressiveKNNClassifier:
-    """Open a model that `save` or `prosknn fit` wrote. Its arrays are memory-mapped, so processes share one copy."""
-    return ProgressiveKNNClassifier._from_model(Model.load(path))
+def load(path: str | Path) -> Any:
+    """Open what `save` or `prosknn fit` wrote: a `ProgressiveKNNClassifier` or a `ProgressiveIndex`.
+
+    Its arrays are memory-mapped, so processes share one copy.
+    """
+    saved = open_saved(path)
+    if isinstance(saved, Model):
+        return ProgressiveKNNClassifier._from_model(saved)
+    return ProgressiveIndex._from_searcher(saved)
