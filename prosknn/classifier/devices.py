@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from prosknn.classifier.collection import Collection
+from prosknn.cpu_kernels.dtw.scanner import WarpingScanner
 from prosknn.cpu_kernels.scanner import CodeScanner
 from prosknn.errors import DeviceError, FatalDeviceError
 from prosknn.gpu_kernels import driver
@@ -98,8 +99,6 @@ def scanner_for(collection: Collection, device: str) -> Scanner:
 def cpu_scanner(collection: Collection) -> Scanner:
     space = collection.space
     if space.metric == "dtw":
-        from prosknn.cpu_kernels.dtw.scanner import WarpingScanner
-
         return WarpingScanner(collection.leaves, space.origin, space.unit)
     return CodeScanner(collection.leaves, collection.codes, space.dimensions)
 

@@ -1,0 +1,89 @@
+"""`prosknn doctor`: say what this machine offers, and whether it works."""
+
+import platform
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import typer
+
+import prosknn
+from prosknn.cli.terminal import say
+from prosknn.cli.worker import BrokerUrl, StorePath
+from prosknn.errors import DeviceError
+from prosknn.formats.cells import printable
+
+_Finding = tuple[str, bool, str]  # what was looked at, whether it is healthy, and what was seen
+
+_CPU_PATHS = {"vnni": "AVX-512 VNNI", "avx2": "AVX2", "portable": "portable"}
+
+
+def doctor(broker: BrokerUrl = None, store: StorePath = None) -> None:
+    """Check the CPU path, the GPUs, the broker and the store.
+
+    Exits with 1 if something is there but cannot be used. Having no GPU or no broker is healthy.
+    """
+    faults = []
+    for name, healthy, detail in _findings(broker, store):
+        print(f"{name:14}{'ok' if healthy else 'PROBLEM':9}{printable(detail)}", flush=True)
+        if not healthy:
+            faults.append(name)
+    if faults:
+        say(f"error: there is a problem with: {', '.join(dict.fromkeys(faults))}.")
+        raise typer.Exit(1)
+
+
+def _findings(broker: str | None, store: Path | None) -> Iterator[_Finding]:
+    import numba
+    import numpy
+
+    from prosknn.classifier.settings import Runtime
+    from prosknn.cpu_kernels.target import PATH, processor_name
+    from prosknn.workers.health import check_service
+
+    versions = f"Python {platform.python_version()}, numpy {numpy.__version__}, numba {numba.__version__}"
+    yield "prosknn", True, f"{prosknn.__version__} on {sys.platform} ({versions})"
+    yield "cpu", True, f"{processor_name()}; threads: {Runtime().threads}; kernels: {_CPU_PATHS[PATH]}"
+    yield from _cuda_findings()
+    yield from check_service(broker, store)
+
+
+def _cuda_findings() -> Iterator[_Finding]:
+    from prosknn.classifier import devices
+    from prosknn.gpu_kernels import driver
+
+    packages, version = driver.installed_packages(), driver.driver_version()
+    yield "cuda packages", True, ", ".join(map(" ".join, packages.items())) or "none installed"
+    yield "cuda driver", True, "supports CUDA {}.{}".format(*version) if version else "none found"
+    try:
+        count = devices.GPUS.count()
+    except devices.NoGpuError:
+        yield "gpu", True, f"none ({driver.why_no_device() or 'the driver finds none'}), so scans run on the CPU"
+    except DeviceError as error:
+        yield "gpu", False, str(error)
+    else:
+        for number in range(count):
+            try:
+                yield from _device_findings(number)
+            except (DeviceError, MemoryError) as error:
+                yield f"cuda:{number}", False, str(error) or "out of memory"
+
+
+def _device_findings(number: int) -> Iterator[_Finding]:
+    from prosknn.classifier import devices
+
+    device = devices.GPUS.open(number)
+    with device.in_use():
+        facts, why_no_products = (
+            f"{device.describe()}, {device.free_bytes() / 2**30:.1f} GiB free",
+            device.why_no_products,
+        )
+    yield device.name, True, facts
+    for warped, metrics in ((False, "Euclidean and cosine"), (True, "DTW")):
+        devices.GPUS.checked(number, warped)
+        yield device.name, True, f"self-check passed: {metrics} neighbours equal the CPU's"
+    if why_no_products:
+        yield device.name, True, f"dense rounds cannot use matrix products, and may be slower: {why_no_products}"
+
+
+COMMANDS = (doctor,)
