@@ -1,7 +1,7 @@
 """The probability that the current answer is the exact k nearest: one logistic regression per moment.
 
-The paper's predictor is the current k-th distance. Three more cost almost nothing and stop sooner: two that say how
-promising the next leaf is, and whether the last round improved the answer.
+The paper's predictor is the current k-th distance. Two more, which say how promising the next leaf is, cost
+almost nothing and stop sooner.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ import numpy as np
 
 from prosknn.estimators.search_traces import FEWEST_OPEN, Observed, SearchTraces, squashed
 
-TERMS = 5  # the intercept and the predictors
+TERMS = 4  # the intercept and the predictors
 
 
 @dataclass(frozen=True)
@@ -41,4 +41,4 @@ class ExactModel:
 
 
 def _predictors(seen: Observed, typical: float) -> tuple[np.ndarray, ...]:
-    return squashed(seen.distance, typical), seen.next_leaf, seen.lead, seen.distance < seen.previous
+    return squashed(seen.distance, typical), seen.next_leaf, seen.lead

@@ -11,7 +11,6 @@ class Observed(NamedTuple):
     """Queries just after one moment. Every estimate during a search is a function of these and the moment."""
 
     distance: np.ndarray  # of the current k-th neighbour; inf until k rows have been seen
-    previous: np.ndarray  # that distance one moment earlier
     first: np.ndarray  # that distance in the first answer
     next_leaf: np.ndarray  # the first leaf's promise over the next leaf's, 0 to 1
     lead: np.ndarray  # by how much the next leaf trails the first, against the k-th distance, 0 to 1
@@ -54,9 +53,8 @@ class SearchTraces(NamedTuple):
 
     def observed(self) -> list[Observed]:
         """What a live search of these queries saw at each moment."""
-        previous = np.vstack([np.full(self.size, np.inf), self.distance[:-1]])
         first = np.where(self.distance < np.inf, self.first, np.inf)
-        return list(map(Observed, self.distance, previous, first, self.next_leaf, self.lead))
+        return list(map(Observed, self.distance, first, self.next_leaf, self.lead))
 
 
 def family_wise_error(current: np.ndarray, exact: np.ndarray) -> np.ndarray:

@@ -34,8 +34,9 @@ class Found:
 
     @classmethod
     def of(cls, answers: Answers, certificate: SearchCertificate, metric: str) -> "Found":
-        squared, ids, log_odds, *work = answers
-        return cls(as_distances(squared, metric), ids, probability(log_odds), log_odds == np.inf, *work, certificate)
+        squared, ids, log_odds, leaves_visited, rows_scanned = answers
+        distances, exact = as_distances(squared, metric), log_odds == np.inf
+        return cls(distances, ids, probability(log_odds), exact, leaves_visited, rows_scanned, certificate)
 
 
 class SearchPlan(NamedTuple):
@@ -76,11 +77,10 @@ class CriterionRule:
             stops = state.finished
         block = slice(state.offset, state.offset + len(state.best.ids))
         if self._stopping.exact_model:
-            active = state.active.astype(np.intp)
-            log_odds, scores = self._stopping.judge(state.step, self._observer.observe(state, active))
+            log_odds, scores = self._stopping.judge(state.step, self._observer.observe(state))
             reached = scores >= self._stopping.threshold
             unproven = np.flatnonzero(reached & ~stops)
-            places = active[unproven] + block.start
+            places = state.active[unproven] + block.start
             self._answers.log_odds[places if self._chosen is None else self._chosen[places]] = log_odds[unproven]
             stops = stops | reached
         if stops.all():

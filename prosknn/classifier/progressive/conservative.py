@@ -36,9 +36,9 @@ def classify_conservatively(
     if risk is not None:
         raise InputError(f"Give the risk once, in the criterion: stop={type(stop).__name__}(risk={risk!r}).")
     plan = searcher.plan(queries, model.settings.n_neighbors, stop, runtime, certify=certify)
-    squared, ids, log_odds, *work = answer(model.collection, queries, plan, runtime, electorate=model.electorate)
+    answers = answer(model.collection, queries, plan, runtime, electorate=model.electorate)
+    squared, ids, log_odds, leaves_visited, rows_scanned = answers
     labels = model.classes[_winners(model.electorate, Neighbours(squared, ids.astype(np.int32)))]
-    leaves_visited, rows_scanned = work
     certificate = plan.stopping.certificate
     return Classification(labels, probability(log_odds), log_odds == np.inf, leaves_visited, rows_scanned, certificate)
 

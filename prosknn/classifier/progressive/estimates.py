@@ -32,7 +32,9 @@ class Stopping(NamedTuple):
         """The log-odds that each answer is exact, and its score. Nothing stops before k rows have been seen."""
         assert self.exact_model is not None
         log_odds = self.exact_model.log_odds(moment, seen)
-        return log_odds, np.where(seen.distance < np.inf, self.score(moment, seen, log_odds), -np.inf)
+        scores = self.score(moment, seen, log_odds)
+        scores[seen.distance == np.inf] = -np.inf
+        return log_odds, scores
 
     def replay(self, traces: SearchTraces) -> np.ndarray:
         """The scores `(moments, queries)` that a live search of these queries would have seen."""

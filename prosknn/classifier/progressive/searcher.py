@@ -180,7 +180,7 @@ class Searcher:
 
     def stored(self) -> Stored:
         parts = {k: training.stored() for k, training in dict(self.trainings).items()}
-        facts = {"kind": KIND, "settings": asdict(self.settings), "feature_names": self.feature_names}
+        facts: dict[str, Any] = {"kind": KIND, "settings": asdict(self.settings), "feature_names": self.feature_names}
         facts |= {"preparation": self.preparation, "trainings": [{"k": k, **part.facts} for k, part in parts.items()]}
         arrays = {f"k{k}_{name}": array for k, part in parts.items() for name, array in part.arrays.items()}
         return Stored(facts, arrays).merged(self.collection.stored())

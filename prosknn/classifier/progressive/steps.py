@@ -54,7 +54,7 @@ def follow(
     rule.moments = estimates.moments  # an exact search would look less often
     time_bound = TimeBound(round(1 - confidence, 12) or 1 - confidence)
     for state in rounds(collection, scanner_for(collection, runtime.device), Batch(query), slice(0, 1), rule):
-        seen, proven = observer.observe(state, np.zeros(1, np.intp)), bool(state.finished[0])
+        seen, proven = observer.observe(state), bool(state.finished[0])
         current = seen.distance
         if current[0] == np.inf:
             continue

@@ -9,10 +9,9 @@ from prosknn.classifier.collection import Collection
 from prosknn.classifier.neighbours import as_distances
 from prosknn.classifier.search import Batch, Round, geometric_moments, search
 from prosknn.classifier.settings import Runtime
+from prosknn.cpu_kernels.progress import read_progress
 from prosknn.estimators.search_traces import Observed, SearchTraces, family_wise_error
 
-_LARGEST_KEY = np.float32(1e37).view(np.int32)  # read as floats, the keys above include inf and NaN
-_TINY = np.float32(1e-30)
 _HISTORY_CELLS = 2**24  # every neighbour's distance is kept at every moment until the exact one is known
 
 
@@ -40,30 +39,16 @@ class Answers(NamedTuple):
 
 
 class Observer:
-    """Turns each round of a batch into `Observed`, remembering the distances that came before."""
+    """Turns each round of a batch into `Observed`, remembering the distances of the first answers."""
 
     def __init__(self, metric: str, size: int) -> None:
-        self._metric = metric
-        self._previous, self._first = np.full((2, size), np.inf)
+        self._cosine, self._first = metric == "cosine", np.full(size, np.inf)
 
-    def observe(self, state: Round, active: np.ndarray) -> Observed:
-        """`active` is `state.active` as intp, by which numpy indexes fastest."""
-        squared = state.best.squared[:, -1][active]
-        distance = as_distances(squared, self._metric)
-        earlier, earliest = self._previous[state.offset :], self._first[state.offset :]
-        previous, first = earlier[active], earliest[active]
-        earlier[active] = distance
-        if first.max() == np.inf:
-            earliest[active] = first = np.where(first == np.inf, distance, first)
-        best_promise, next_promise = (
-            np.minimum(keys[active], _LARGEST_KEY).view(np.float32)
-            for keys in (state.frontier.first, state.frontier.upcoming)
-        )
-        behind = next_promise - best_promise
-        with np.errstate(over="ignore"):
-            reach = (squared * state.queries.stretch).astype(np.float32)
-            lead = behind / (behind + reach + _TINY)
-        return Observed(distance, previous, first, np.sqrt(best_promise / (next_promise + _TINY)), lead)
+    def observe(self, state: Round) -> Observed:
+        seen, first = np.empty((len(Observed._fields), len(state.active))), self._first[state.offset :]
+        keys, stretch = (state.frontier.first, state.frontier.upcoming), state.queries.stretch
+        read_progress(state.best.squared, *keys, state.active, stretch, self._cosine, first, seen)
+        return Observed(*seen)
 
 
 class _Recorder:
@@ -77,8 +62,7 @@ class _Recorder:
         self._proven, self._rows = np.empty(shape, np.bool_), np.empty(shape, np.int32)
 
     def stops(self, state: Round) -> np.ndarray:
-        active = state.active.astype(np.intp)
-        seen, places = self._observer.observe(state, active), active + state.offset
+        seen, active, places = self._observer.observe(state), state.active, state.active + state.offset
         self._next_leaf[state.step, places], self._lead[state.step, places] = seen.next_leaf, seen.lead
         onwards = np.s_[state.step :, places]
         self._squared[onwards], self._last_ids[onwards] = state.best.squared[active], state.best.ids[active, -1]
