@@ -1,0 +1,183 @@
+"""What each risk buys on a set of queries: every rule is run for real, and held against exact k-NN."""
+
+import time
+from dataclasses import asdict, dataclass, replace
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from prosknn.classifier.labelling import Classification
+from prosknn.classifier.model import Model
+from prosknn.classifier.settings import Runtime
+from prosknn.evaluation import measures
+from prosknn.evaluation.measures import ClassAgreement, ReliabilityBin
+from prosknn.formats.cells import quoted
+
+RISKS = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2)
+_REPEATS, _REPEAT_SECONDS = 3, 1.0  # a run is timed again while it is short enough for noise to matter
+_WARM_UP_QUERIES = 8
+_FALSE_WARNING = 0.01
+
+
+@dataclass(frozen=True)
+class Level:
+    """One rule at one risk. Work and time include the sample that certifies a batch."""
+
+    rule: str  # "exact", "stored" (as `predict` uses) or "certified" (as `classify` does)
+    risk: float
+    basis: str  # the certificate's; "exact" where the rule declined to stop early
+    agreement: float
+    accuracy: float | None
+    accuracy_ratio: float | None
+    share_scanned: float
+    work_saved: float
+    seconds: float
+    time_saved: float
+
+
+class _Run(NamedTuple):
+    result: Classification
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    model: dict[str, Any]
+    queries: int
+    confidence: float | None
+    exact: Level
+    levels: list[Level]
+    focus: Level  # the level that the details below are about
+    classes: list[ClassAgreement]
+    reliability: list[ReliabilityBin]  # of the labels that were not proven
+    leaves_visited: np.ndarray
+    exact_leaves_visited: np.ndarray
+    warnings: list[str]
+
+    def as_json(self) -> dict[str, Any]:
+        leaves, counts = np.unique(self.leaves_visited, return_counts=True)
+        return {
+            "model": self.model,
+            "queries": self.queries,
+            "confidence": self.confidence,
+            "exact": asdict(self.exact),
+            "levels": [asdict(level) for level in self.levels],
+            "focus": {"rule": self.focus.rule, "risk": self.focus.risk},
+            "classes": [row._asdict() for row in self.classes],
+            "reliability": [row._asdict() for row in self.reliability],
+            "stopped": [{"leaves": int(at), "queries": int(count)} for at, count in zip(leaves, counts, strict=True)],
+            "warnings": self.warnings,
+        }
+
+
+def evaluate(
+    model: Model,
+    queries: np.ndarray,
+    labels: np.ndarray | None,
+    runtime: Runtime,
+    *,
+    risk: float | None = None,
+    confidence: float | None = None,
+    seed: int | None = None,
+) -> Evaluation:
+    """Run both rules at each of `RISKS` and at `risk`, by default the model's, which also gets the details."""
+    risk = risk or model.settings.risk or 0.05
+    wanted = [(rule, level) for rule in ("stored", "certified") for level in sorted({*RISKS, risk})]
+    seed = model.settings.seed if seed is None else seed
+    seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed  # repeats must draw alike
+    quietly, show = replace(runtime, progress=None), runtime.progress or (lambda *_: None)
+
+    stored_runs: dict[
+        float, _Run
+    ] = {}  # by threshold: several risks may come to one rule, and must not differ by noise
+
+    def run(rule: str, level: float) -> _Run:
+        times: list[float] = []
+        while len(times) < _REPEATS and sum(times) < _REPEAT_SECONDS:
+            started = time.perf_counter()
+            plan = model.plan(
+                queries, quietly, risk=level, confidence=confidence, certify=rule == "certified", seed=seed
+            )
+            sampled = len(plan.sample.rows) > 0
+            if not sampled and (known := stored_runs.get(plan.threshold)):
+                return known._replace(result=replace(known.result, certificate=plan.certificate))
+            result = model.label(queries, plan, quietly)
+            times.append(time.perf_counter() - started)
+        outcome = _Run(result, min(times))
+        return outcome if sampled else stored_runs.setdefault(plan.threshold, outcome)
+
+    show("Searching exactly", 0, len(wanted) + 1)
+    _warm_up(model, queries[:_WARM_UP_QUERIES], quietly)
+    exact = run("exact", 0)
+    levels, results = {}, {}
+    for done, (rule, level) in enumerate(wanted, 1):
+        show(f"Trying the {rule} rule at risk {level:g}", done, len(wanted) + 1)
+        outcome = run(rule, level)
+        levels[rule, level] = _level(rule, outcome, exact, labels, model.n_rows)
+        if level == risk:
+            results[rule] = outcome.result
+
+    focus = levels["certified" if results["certified"].certificate.basis == "batch" else "stored", risk]
+    result = results[focus.rule]
+    agrees = result.labels == exact.result.labels
+    classes = measures.class_agreement(exact.result.labels, agrees, risk)
+    return Evaluation(
+        model.describe(),
+        len(queries),
+        result.certificate.confidence,
+        _level("exact", exact, exact, labels, model.n_rows),
+        list(levels.values()),
+        focus,
+        classes,
+        measures.reliability(result.probability[~result.exact], agrees[~result.exact]),
+        result.leaves_visited,
+        exact.result.leaves_visited,
+        _shift_warnings(levels["stored", risk], len(queries)) + _class_warnings(classes, focus, len(queries)),
+    )
+
+
+def _warm_up(model: Model, queries: np.ndarray, runtime: Runtime) -> None:
+    """Load the kernels and statsmodels now, or that would count as searching."""
+    import_module("prosknn.estimators.logistic")
+    model.label(queries, model.plan(queries, runtime, certify=False), runtime)
+
+
+def _level(rule: str, run: _Run, exact: _Run, labels: np.ndarray | None, rows: int) -> Level:
+    result, accuracy, ratio = run.result, None, None
+    if labels is not None:
+        accuracy = float(np.mean(result.labels == labels))
+        ratio = measures.accuracy_ratio(accuracy, float(np.mean(exact.result.labels == labels)))
+    return Level(
+        rule,
+        result.certificate.risk,
+        result.certificate.basis,
+        float(np.mean(result.labels == exact.result.labels)),
+        accuracy,
+        ratio,
+        float(result.rows_scanned.mean() / rows),
+        measures.savings(result.rows_scanned.mean(), exact.result.rows_scanned.mean()),
+        run.seconds,
+        measures.savings(run.seconds, exact.seconds),
+    )
+
+
+def _shift_warnings(stored: Level, queries: int) -> list[str]:
+    from scipy.special import bdtrc
+
+    if bdtrc(round((1 - stored.agreement) * queries) - 1, queries, stored.risk) > _FALSE_WARNING:
+        return []
+    return [
+        f"At risk {stored.risk:g} the stored rule changed {1 - stored.agreement:.1%} of these labels, so these queries "
+        "seem unlike those it was calibrated on. Certify each batch, as `classify` does by default."
+    ]
+
+
+def _class_warnings(classes: list[ClassAgreement], focus: Level, queries: int) -> list[str]:
+    return [
+        f"Class {quoted(row.label)} ({100 * row.queries / queries:.2g}% of the queries) agrees with exact k-NN on only "
+        f"{row.agreement:.1%}, against {focus.agreement:.1%} for all. The bound is not per class: lower the risk if "
+        "this class matters."
+        for row in classes
+        if row.fares_worse
+    ]
