@@ -25,6 +25,7 @@ from tests.workers.processes import Worker
 from tests.workers.rabbit import Rabbit, installed, wait_until
 
 SEED = 0
+REPEAT_SECONDS = 20  # a case is not repeated once it has taken this long
 COLUMNS = ("labels", "probability", "exact", "leaves_visited", "rows_scanned")
 ONE_WORKER, TWO_WORKERS = "queue, 1 worker of 1 thread", "queue, 2 workers of 1 thread"
 LIBRARY, NO_BROKER = "library, no job, 2 threads", "job with no broker, 2 threads"
@@ -77,7 +78,9 @@ def rates(rabbit: Rabbit, folder: Path, rows: int, query_rows: int, risks: list[
 
     def measure(name: str, run) -> None:
         for risk in risks:
-            seconds[name, risk] = [run(risk) for _ in range(repeats)]
+            times = seconds[name, risk] = []
+            while len(times) < repeats and sum(times) < REPEAT_SECONDS:
+                times.append(run(risk))
 
     def warm_up(workers: list[Worker]) -> None:
         """Until each worker has imported what certifying needs, and opened the model."""
@@ -94,10 +97,16 @@ def rates(rabbit: Rabbit, folder: Path, rows: int, query_rows: int, risks: list[
             warm_up(workers)
             measure(name, lambda risk: as_job(queued, risk))
 
-    best = {key: min(times) for key, times in seconds.items()}
-    print(f"\nCBF3, {rows:,} rows, {query_rows:,} queries; best of {repeats}, from submitting to holding the results\n")
+    median = {key: np.median(times) for key, times in seconds.items()}
+    print(f"\nCBF3, {rows:,} rows, {query_rows:,} queries; from submitting to holding the results\n")
     table = [
-        [risk, name, f"{best[name, risk]:.2f}", f"{query_rows / best[name, risk]:,.0f}", spread(seconds[name, risk])]
+        [
+            risk,
+            name,
+            f"{median[name, risk]:.2f}",
+            f"{query_rows / median[name, risk]:,.0f}",
+            spread(seconds[name, risk]),
+        ]
         for risk in risks
         for name in (LIBRARY, NO_BROKER, TWO_WORKERS, ONE_WORKER)
     ]
@@ -106,8 +115,8 @@ def rates(rabbit: Rabbit, folder: Path, rows: int, query_rows: int, risks: list[
     table = [
         [
             risk,
-            *(f"{best[name, risk] / best[TWO_WORKERS, risk]:.0%}" for name in (LIBRARY, NO_BROKER)),
-            f"{best[ONE_WORKER, risk] / best[TWO_WORKERS, risk]:.2f}x",
+            *(f"{median[name, risk] / median[TWO_WORKERS, risk]:.0%}" for name in (LIBRARY, NO_BROKER)),
+            f"{median[ONE_WORKER, risk] / median[TWO_WORKERS, risk]:.2f}x",
         ]
         for risk in risks
     ]
@@ -116,15 +125,15 @@ def rates(rabbit: Rabbit, folder: Path, rows: int, query_rows: int, risks: list[
 
 
 def spread(times: list[float]) -> str:
-    return f"{(max(times) - min(times)) / min(times):.0%}"
+    return f"{(max(times) - min(times)) / np.median(times):.0%} in {len(times)} runs" if len(times) > 1 else "one run"
 
 
 def soak(rabbit: Rabbit, folder: Path, count: int) -> None:
     """Jobs arrive in waves. During each a child or a whole worker is killed, or the broker."""
     model_path, store, chance = folder / "small.model", folder / "soak-store", random.Random(SEED)
-    model = Model.fit(*cbf(20_000, 3.0, seed=0), Settings(seed=SEED), Runtime("cpu"))
+    model = Model.fit(*cbf(10_000, 3.0, seed=0), Settings(seed=SEED), Runtime("cpu"))
     model.save(model_path)
-    pool, client = cbf(40_000, 3.0, seed=1)[0], Client(rabbit.url, store)
+    pool, client = cbf(20_000, 3.0, seed=1)[0], Client(rabbit.url, store)
     victims = (["child", "worker"] * 4 + ["broker"]) * count
     jobs, kills, start = {}, Counter(), time.perf_counter()
 
@@ -135,9 +144,9 @@ def soak(rabbit: Rabbit, folder: Path, count: int) -> None:
     try:
         for wave in range(0, count, 10):
             for seed in range(wave, min(wave + 10, count)):
-                first = chance.randrange(20_000)
-                queries = pool[first : first + chance.randrange(1, 20_000)]
-                jobs[client.submit(model_path, queries, random_state=seed, chunk_size=2000)] = queries, seed
+                first = chance.randrange(10_000)
+                queries = pool[first : first + chance.randrange(1, 10_000)]
+                jobs[client.submit(model_path, queries, random_state=seed, chunk_size=1000)] = queries, seed
             total, done = sum(len(queries) for queries, _ in jobs.values()), rows_done()
             moment = done + chance.uniform(0.1, 0.7) * (total - done)
             wait_until(lambda: rows_done() >= moment, "the next kill", interval=0.05)  # noqa: B023
@@ -173,8 +182,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     parser.add_argument("--only", choices=("rates", "soak"))
-    parser.add_argument("--risks", type=float, nargs="+", default=[0.05, 0.01])
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--risks", type=float, nargs="+", default=[0.05])
+    parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     if not installed():
         raise SystemExit("install rabbitmq-server and openssl (docs/development.md)")

@@ -36,7 +36,7 @@ def submit(
     confidence: Confidence = None,
     certify: Certify = True,
     seed: Seed = None,
-    chunk_size: Annotated[int | None, typer.Option(min=1, help="Rows per chunk. Default: a second's work.")] = None,
+    chunk_size: Annotated[int | None, typer.Option(min=1, help="Rows per chunk. Default: by their cost.")] = None,
     shares: Annotated[bool, typer.Option("--shares", help="Keep each class's share of the vote.")] = False,
     neighbours: Annotated[bool, typer.Option("--neighbours", help="Keep the neighbours and their distances.")] = False,
     key: Annotated[str | None, typer.Option(help="Your name for this job, which makes submitting twice safe.")] = None,

@@ -16,7 +16,7 @@ from prosknn.workers.results import write_chunk
 from prosknn.workers.store import Store
 
 # In the units of Collection.row_cost, of which a core does about 10^11 a second.
-_CHUNK_COST = 1e11  # per thread: a chunk's messages and syncs then cost about 1%, and a crash loses little
+_CHUNK_COST = 2e11  # per thread: long beside a chunk's messages and syncs, and little to lose in a crash
 _QUERY_COST = 3e5  # of ordering the leaves and voting, whatever is scanned
 _GREATEST_COST = 6e12  # a minute, far below the time for which the broker lets a worker hold a task
 _FEWEST_ROWS, _MOST_ROWS = 256, 32_768  # per thread; with fewer, each leaf is read for too few queries
@@ -25,7 +25,7 @@ _RESULT_BYTES = 64 << 20
 
 
 def chunk_rows(model: Model, plan: Plan, rows: int, options: Options, threads: int) -> int:
-    """Rows per chunk: about a second's work, spread evenly over the chunks."""
+    """Rows per chunk: a few seconds' work at most, spread evenly over the chunks."""
     if options.chunk_size is not None:
         return options.chunk_size
     query_cost = plan.rows_per_query * model.collection.row_cost + _QUERY_COST

@@ -87,9 +87,14 @@ class Cluster:
         while len(self.workers) < count:
             self.add_worker()
         for worker in self.workers:
-            worker.wait_until_connected()
+            self._wait_until_ready(worker)
         wait_until(lambda: self.count(topology.WORK).consumer_count == count, f"{count} consumers")
         return self.workers
+
+    def _wait_until_ready(self, worker):
+        """A chunk that waited for a child to start would be published again by the tests' hurried sweeps."""
+        worker.wait_until_connected()
+        wait_until(lambda: any(f"child {pid} is" in worker.log.read_text() for pid in worker.children()), "a child")
 
     def submit(self, key, model=None):
         model = model or self.batch.model

@@ -15,6 +15,8 @@ from importlib.abc import MetaPathFinder
 from importlib.machinery import PathFinder
 from pathlib import Path
 
+from celery.signals import worker_process_init
+
 from prosknn.cli import main
 from prosknn.errors import FatalDeviceError
 from prosknn.workers import dispatch, job
@@ -22,8 +24,13 @@ from prosknn.workers import dispatch, job
 FAULTS = Path(os.environ["FAULTS"])
 
 job.PULSE_SECONDS = 0.2
-dispatch.SILENCE_SECONDS = float(os.environ.get("SILENCE_SECONDS", "2"))
-dispatch.SWEEP_SECONDS = float(os.environ.get("SWEEP_SECONDS", "0.5"))
+dispatch.SILENCE_SECONDS = 3
+dispatch.SWEEP_SECONDS = 0.5
+
+
+@worker_process_init.connect
+def say_ready(**_):
+    print(f"child {os.getpid()} is ready", file=sys.stderr, flush=True)
 
 
 def visit(key, step):

@@ -7,7 +7,7 @@ import time
 from prosknn.workers import dispatch, topology
 from prosknn.workers.address import Address
 from prosknn.workers.broker import Broker
-from prosknn.workers.store import job_id_for
+from prosknn.workers.store import Store, job_id_for
 from tests.workers.cluster import CHUNK_ROWS, CHUNKS, PATIENCE, SEED
 from tests.workers.rabbit import group_members, wait_until
 
@@ -48,7 +48,9 @@ def test_a_child_killed_mid_chunk_is_replaced_and_loses_nothing(cluster):
 def test_a_fatal_device_error_ends_the_child_and_its_chunk_is_redelivered(cluster):
     (worker,) = cluster.scale(1)
     cluster.faults.set("device", 2, "device")
-    cluster.assert_finishes_undisturbed(cluster.submit("device"))
+    job = cluster.submit("device")
+    cluster.assert_finishes_undisturbed(job)
+    assert "illegal memory access" in Store(cluster.store).job(job).last_crash()  # the cause, had it kept failing
     first, second = cluster.faults.visits("device", 2)
     assert first != second
     assert worker.children() == [second]
@@ -129,7 +131,7 @@ def test_a_job_that_waits_in_a_backlog_is_not_taken_for_lost(cluster):
     cluster.scale(1)
     first, _ = cluster.submit_and_hold("first", 1)
     waiting = cluster.submit("waiting")
-    wait_until(lambda: cluster.count(topology.WORK).message_count >= 9, "sweeps to queue up behind both jobs")
+    wait_until(lambda: cluster.count(topology.WORK).message_count >= 11, "sweeps to queue up behind both jobs")
     cluster.faults.clear("first", 1)
     for job in (first, waiting):
         cluster.assert_finishes_undisturbed(job)
@@ -140,6 +142,7 @@ def test_a_chunk_longer_than_several_heartbeats_runs_once_and_sigterm_lets_it_fi
     cluster.scale(0)
     # Over TLS, and beside another application's Celery settings.
     worker = cluster.add_worker(f"{cluster.rabbit.tls_url}&heartbeat=1", CELERY_BROKER_URL="memory://")
+    cluster.scale(1)
     job, _ = cluster.submit_and_hold("long", CHUNKS - 1)
     cluster.scale(2)  # an idle worker, to take the chunk if the broker or a sweep gave it away
     time.sleep(5)
