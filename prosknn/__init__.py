@@ -14,6 +14,7 @@ _HOMES = {
     "ExactProbability": "prosknn.classifier.progressive.criteria",
     "ProgressiveIndex": "prosknn.classifier.progressive.estimator",
     "TimeBound": "prosknn.classifier.progressive.criteria",
+    "Client": "prosknn.workers.client",
     "ProgressiveKNNClassifier": "prosknn.classifier.estimator",
     "ProsknnError": "prosknn.errors",
     "load": "prosknn.classifier.loading",
