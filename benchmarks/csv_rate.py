@@ -34,7 +34,7 @@ def write_csv(path: Path, size: float, delimiter: str, decimal: str, ending: str
 def race(folder: Path, size: float, delimiter: str, decimal: str, ending: str) -> list[str]:
     path = folder / "rows.csv"
     write_csv(path, size, delimiter, decimal, ending)
-    parse, convert = pyarrow.csv.ParseOptions(delimiter), pyarrow.csv.ConvertOptions(decimal_point=decimal)
+    parse, convert = pyarrow.csv.ParseOptions(delimiter=delimiter), pyarrow.csv.ConvertOptions(decimal_point=decimal)
     theirs = timed(lambda: pyarrow.csv.read_csv(path, None, parse, convert).num_rows, repeats=3, budget=20)
     ours = timed(lambda: len(read_table(path, scratch=folder).X), repeats=3, budget=20)
     assert ours.result == theirs.result

@@ -79,6 +79,8 @@ def read_file(
     """Read a file for `model`, with a progress bar, and print what was inferred. Big files are spooled beside `out`."""
     from prosknn.formats.reading import Expectation, read_table
 
+    # Arrow's own allocator reserves a gigabyte at once, which counts against a limit on private memory.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     expect = None if model is None else Expectation.of(model)
     with progress_bar() as progress:
         table = read_table(

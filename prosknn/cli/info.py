@@ -32,13 +32,15 @@ def info(
     verify: Annotated[bool, typer.Option("--verify", help="Read every byte and check every checksum.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
-    """Describe a saved model."""
+    """Describe a saved model or index."""
     from prosknn.classifier import storage
-    from prosknn.classifier.model import Model
+    from prosknn.classifier.progressive.searcher import open_saved
 
-    fitted = Model.load(model, verify=verify)
-    facts = fitted.describe() | {
-        "class_names": fitted.classes.tolist(),
+    fitted = open_saved(model, verify)
+    facts = fitted.describe()
+    if hasattr(fitted, "classes"):  # an index has none
+        facts["class_names"] = fitted.classes.tolist()
+    facts |= {
         "feature_names": fitted.feature_names,
         "preparation": fitted.preparation or {},
         "fingerprint": storage.fingerprint(model),

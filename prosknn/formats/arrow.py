@@ -3,6 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
+from prosknn.formats.cells import label_text
+
 
 def to_arrow(values: np.ndarray) -> pa.Array:
     if values.dtype.kind == "b":
@@ -11,7 +13,7 @@ def to_arrow(values: np.ndarray) -> pa.Array:
     if values.dtype.kind in "iuf":
         values = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
         return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
-    texts = [str(value).encode(errors="replace") for value in values.tolist()]
+    texts = [label_text(value).encode(errors="replace") for value in values.tolist()]
     offsets = np.cumsum([0, *map(len, texts)], dtype=np.int64)
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(texts))]
     return pa.Array.from_buffers(pa.large_string(), len(texts), buffers)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from prosknn.errors import InputError
-from prosknn.formats.cells import counted, describe_shape
+from prosknn.formats.cells import counted, describe_shape, listed
 from prosknn.formats.labels import LabelSpool
 from prosknn.formats.options import ReadOptions
 from prosknn.formats.preparation import fill_gaps, resample, unpadded_lengths
@@ -142,7 +142,10 @@ class Assembly:
                 raise InputError(f"row {row + 1:,} has no label. Give it one, or remove the row.")
             self.notes.append(f"row {row + 1:,} has no label, so the labels are not used")
             return None
-        return self.labels.array(self.expect.classes if self.expect else None)
+        classes = self.expect.classes if self.expect else None
+        if classes is not None and (unknown := self.labels.unknown_to(classes)):
+            self.notes.append(f"labels that are no class of the model: {listed(unknown)}")
+        return self.labels.array(classes)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if not math.prod(shape):

@@ -64,9 +64,13 @@ class NotANumber(Exception):
         self.position = position
 
 
+def label_text(label: object) -> str:
+    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+
+
 def label_key(label: object) -> int | str:
     """What the spellings of one class share: 1, "1" and "1.0000000e+00" all give 1."""
-    text = unicodedata.normalize("NFC", str(label))
+    text = unicodedata.normalize("NFC", label_text(label))
     if _NUMERIC_LABEL.fullmatch(text):
         value = Decimal(text)
         if value == value.to_integral_value() and abs(value) < 2**63:

@@ -127,7 +127,7 @@ def _whole_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:
         if after_return:  # a CRLF may be cut in two
             chunk = chunk.removeprefix(b"\n")
         if b"\r" in chunk:
-            chunk = chunk.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            chunk = _with_line_feeds(chunk)
         after_return = ends_in_return
         data = rest + chunk
         if len(data) > MAX_LINE_BYTES and data.find(b"\n", 0, MAX_LINE_BYTES + 1) < 0:
@@ -138,6 +138,13 @@ def _whole_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:
             yield data[:end]
     if rest := rest.removesuffix(b"\x1a"):  # DOS's end-of-file mark
         yield rest.removesuffix(b"\n") + b"\n"
+
+
+def _with_line_feeds(chunk: bytes) -> bytes:
+    codes = np.frombuffer(chunk, np.uint8)
+    if (codes[np.flatnonzero(codes[:-1] == 13) + 1] == 10).all():  # replacing one byte is far faster than a pair
+        return chunk.replace(b"\r", b"") + b"\n" * chunk.endswith(b"\r")
+    return chunk.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def _end_outside_quotes(data: bytes) -> int:

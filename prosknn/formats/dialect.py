@@ -12,6 +12,7 @@ from prosknn.formats.assembly import Assembly, check_size
 from prosknn.formats.cells import counted, is_text, number, quoted
 from prosknn.formats.columns import Column
 from prosknn.formats.header import count_titles, has_row_names, is_comment, is_header, uncommented
+from prosknn.limits import MAX_COLUMNS
 
 SAMPLE_LINES = 200
 _SAMPLE_CELLS = 5_000
@@ -35,6 +36,9 @@ class Dialect:
 
 def split_rows(lines: Sequence[str], delimiter: str, first_line: int = 1, strict: bool = True) -> Iterator[Row]:
     """The rows that are not blank."""
+    for text in lines:
+        if len(text) > MAX_COLUMNS and delimiter != " ":  # before a list of its cells takes time and memory
+            check_size(1, text.count(delimiter) - 1)
     space = " " if delimiter == "\t" else r" \t"
     padding = re.compile(rf'(?<=")[{space}]+(?=[{delimiter}]|$)')  # csv allows padding before quotes only
     if delimiter == " ":

@@ -38,6 +38,11 @@ class LabelSpool:
             self._codes.append(np.fromiter(map(self._code_of.__getitem__, labels), np.int32, len(labels)))
         self.rows += len(labels)
 
+    def unknown_to(self, classes: np.ndarray) -> list[Any]:
+        """The labels that are none of these classes, in any spelling."""
+        known = _by_key(classes)
+        return [label for label in self._code_of if label_key(label) not in known]
+
     def array(self, classes: np.ndarray | None) -> np.ndarray:
         spellings = _spell(list(self._code_of), classes)
         codes = self._codes.array(np.int32)
@@ -49,14 +54,18 @@ class LabelSpool:
         return labels.array(spellings.dtype)
 
 
+def _by_key(classes: np.ndarray) -> dict[int | str, Any]:
+    known = np.asarray(classes).tolist()
+    by_number = {int(label): label for label in known if isinstance(label, bool)}
+    return {label_key(label): label for label in known} | by_number
+
+
 def _spell(found: list[Any], classes: np.ndarray | None) -> np.ndarray:
     """One value per distinct label: the model's class if it is one, an integer if all are whole, else as written."""
     keys = [label_key(label) for label in found]
     known = [] if classes is None else np.asarray(classes).tolist()
-    spelling = {label_key(label): label for label in known}
-    if known and all(isinstance(label, bool) for label in known):
-        spelling |= {int(label): label for label in known}
-    as_text = any(isinstance(label, str) for label in known)
+    spelling = {} if classes is None else _by_key(classes)
+    as_text = any(isinstance(label, str | bytes) for label in known)
     whole = all(isinstance(key, int) for key in keys if key not in spelling)
     for key, label in zip(keys, found, strict=True):
         if as_text:

@@ -14,7 +14,7 @@ import numpy as np
 
 from prosknn.atomic import atomic_file
 from prosknn.errors import InputError
-from prosknn.formats.cells import number, printable
+from prosknn.formats.cells import label_text, number, printable
 
 Columns = Mapping[str, np.ndarray]
 
@@ -46,7 +46,7 @@ class ResultWriter:
         }
         if self._classes is not None:
             shares = _rounded(result.shares)
-            columns |= {f"share_{name}": shares[:, code] for code, name in enumerate(self._classes)}
+            columns |= {f"share_{label_text(name)}": shares[:, code] for code, name in enumerate(self._classes)}
         if self._neighbours:
             for name, values in (("neighbour", result.neighbours), ("distance", result.distances)):
                 columns |= {f"{name}_{rank + 1}": column for rank, column in enumerate(values.T)}
@@ -146,7 +146,7 @@ class _Delimited:
         items = values.tolist()
         if values.dtype.kind in "iufb":
             return list(map(str, items))
-        cells = {item: self._text(str(item)) for item in set(items)}
+        cells = {item: self._text(label_text(item)) for item in set(items)}
         return [cells[item] for item in items]
 
     @staticmethod
@@ -158,7 +158,7 @@ class _Delimited:
 class _JsonLines:
     def __init__(self, file: Any) -> None:
         self._file = file
-        self._encode = json.JSONEncoder(ensure_ascii=False, default=str).encode
+        self._encode = json.JSONEncoder(ensure_ascii=False, default=label_text).encode
 
     def write(self, columns: Columns) -> None:
         for block in _in_blocks(columns):

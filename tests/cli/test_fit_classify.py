@@ -11,6 +11,7 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -18,6 +19,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from prosknn import ProgressiveIndex, ProgressiveKNNClassifier
 from prosknn.classifier import building
 from prosknn.classifier.model import Model
 from prosknn.classifier.settings import INDEXES
@@ -210,6 +212,22 @@ def test_an_add_does_not_undo_a_change_made_meanwhile(prosknn, fitted, tmp_path,
     monkeypatch.setattr(Model, "grown", overtaken)
     assert "changed by another command" in prosknn("add", "model", "queries.npz", fails=True).code
     assert json.loads(prosknn("info", "model", "--json").out)["rows"] == 300
+
+
+def test_info_describes_an_index_without_labels(prosknn):
+    ProgressiveIndex().fit(X).save("index")
+    facts = json.loads(prosknn("info", "index", "--json").out)
+    assert facts["rows"] == 24
+    assert "class_names" not in facts
+    assert "5 values" in prosknn("info", "index").out
+
+
+def test_classes_that_were_fitted_as_bytes_are_written_as_text(prosknn, tmp_path):
+    ProgressiveKNNClassifier(1).fit(X, Y).save("model")
+    replace(Model.load("model"), classes=np.array([b"a", b"b", b"c"])).save("model")
+    result = prosknn("classify", "model", save(tmp_path, "q.csv", text(rows_of(["a", "b"], X[:2]))))
+    assert labels_of(result) == ["a", "b"]
+    assert "(2 of 2)" in result.err
 
 
 def test_info_prints_users_text_without_escapes(prosknn, tmp_path):

@@ -143,6 +143,7 @@ def test_text_labels_are_kept_as_they_are(tmp_path, labels):
 
 def test_an_unknown_class_leaves_the_known_ones_comparable(tmp_path):
     assert labels_of(tmp_path, ["1", "other", "9"], classes=[1, 2]) == [1, "other", 9]
+    assert read(tmp_path / "a.csv", Expectation((1,), classes=np.array([1, 2]))).notes[-1].endswith("'other', '9'")
 
 
 def test_a_missing_label_is_refused_in_training_and_not_in_queries(tmp_path):

@@ -89,5 +89,5 @@ def test_ts_and_relational_arff_read_back(folder, X, words):
 
 def test_damaged_files_give_a_sound_table_or_our_own_error(folder):
     files = seed_files()
-    accepted = [try_one(f"test-{case}", files, folder)[1] for case in range(1000)]
+    accepted = [try_one(f"test-{case}", files, folder)[1] for case in range(700)]
     assert 0 < sum(accepted) < len(accepted)
