@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -50,6 +51,7 @@ class Gpus:
             from prosknn.gpu_kernels.device import device_count
 
             count = device_count()
+            import_module("prosknn.gpu_kernels.scanner")
         except Exception as error:  # a broken installation can raise anything
             raise DeviceError(
                 f"CUDA does not start ({driver.first_line(error)}). To repair it, {driver.install_advice()}."
