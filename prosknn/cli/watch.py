@@ -123,7 +123,7 @@ def _showing(view: View, pause: float) -> Iterator[Callable[[Step], None]]:
     if not sys.stderr.isatty():
         yield lambda step: say(_line(step))
         return
-    with Live(console=Console(stderr=True), auto_refresh=False, redirect_stdout=False) as live:
+    with Live(console=Console(stderr=True), auto_refresh=False, redirect_stdout=False, redirect_stderr=False) as live:
 
         def show(step: Step) -> None:
             live.update(view.of(step, live.console.height))

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, stdtr
-from statsmodels.regression.linear_model import OLS
 
 from prosknn.estimators.distance_model import CELLS, SHORTFALLS, DistanceModel
+from prosknn.estimators.linear import Line
 from prosknn.estimators.search_traces import FEWEST_OPEN, SearchTraces, squashed, typical_distance
 
 _SPAN = (0.002, 0.998)  # quantiles of the current distance that the cells cover; the end cells serve the rest
@@ -60,12 +60,10 @@ def fit_distance_model(
 def linear_regression(sample: _Sample, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`true = slope * current + intercept`, with normal residuals of one variance."""
     current, asked = (place / np.maximum(1 - place, _TINY) for place in (sample.place, centres))
-    design, grid = (np.column_stack([np.ones(len(values)), values]) for values in (current, asked))
-    fitted = OLS(current * (1 - sample.shortfall), design, hasconst=True).fit()
-    predicted = fitted.get_prediction(grid)
-    gaps = asked[:, None] * (1 - SHORTFALLS) - predicted.predicted_mean[:, None]
-    deviation = np.sqrt(np.maximum(predicted.var_pred_mean, 0) + fitted.scale) + _TINY
-    return stdtr(fitted.df_resid, gaps / deviation[:, None]), 1 - predicted.predicted_mean / asked
+    line = Line.fit(current, current * (1 - sample.shortfall))
+    expected, asked = line.intercept + line.slope * asked, np.maximum(asked, _TINY)
+    gaps = (asked[:, None] * (1 - SHORTFALLS) - expected[:, None]) / (line.standard_error(asked)[:, None] + _TINY)
+    return stdtr(line.size - 2, gaps), 1 - expected / asked
 
 
 def kernel_density_2d(sample: _Sample, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

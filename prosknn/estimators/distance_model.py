@@ -8,12 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prosknn.estimators.search_traces import squashed
 from prosknn.estimators.witnesses import Interval
 
 METHODS = ("kde2d", "kde3d", "linear")
 CELLS = 32  # of the current distance
-SHORTFALLS = np.r_[0, np.geomspace(1e-3, 1, 47)]  # saved models depend on these two
+SHORTFALLS = np.r_[0, np.geomspace(2e-3, 1, 79)]  # saved models depend on these two
 _RAREST = 1e-6
 
 
@@ -23,21 +22,23 @@ class DistanceModel:
     survival: np.ndarray  # (moments, CELLS, SHORTFALLS) float32: the probability of a larger shortfall
     mean: np.ndarray  # (moments, CELLS) float32: the expected shortfall
 
-    def cell(self, current: np.ndarray) -> np.ndarray:
+    def lookup(self, by_cell: np.ndarray, current: np.ndarray) -> np.ndarray:
+        """The entry for each current distance. The end cells serve the distances beyond them."""
         typical, lowest, highest = self.axis
-        place = (squashed(current, typical) - lowest) * (CELLS / (highest - lowest))
-        return np.minimum(np.maximum(place, 0), CELLS - 1).astype(np.intp)
+        scale = CELLS / (highest - lowest)
+        cell = (1 - lowest) * scale - typical * scale / (current + typical)  # of the squashed distance, in few passes
+        return by_cell.take(cell.astype(np.intp), mode="clip")
 
     def interval(self, moment: int, current: np.ndarray, confidence: float) -> Interval:
         """One-sided, as the true distance cannot be above the current one."""
-        cell = self.cell(current)
-        expected, low = current * (1 - self.mean[moment, cell]), current * (1 - self._bounds(moment, confidence)[cell])
+        shortfalls = self.mean[moment].astype(np.float64), self._bounds(moment, confidence)
+        expected, low = (current * (1 - self.lookup(shortfall, current)) for shortfall in shortfalls)
         # Where the answer is nearly always exact, the rare misses pull the mean below the interval.
         return Interval(np.maximum(expected, low), low, current)
 
     def error_bound(self, moment: int, current: np.ndarray, confidence: float) -> np.ndarray:
         """The upper end of the relative error's interval."""
-        shortfall = self._bounds(moment, confidence)[self.cell(current)]
+        shortfall = self.lookup(self._bounds(moment, confidence), current)
         with np.errstate(divide="ignore"):
             return shortfall / (1 - shortfall)
 
@@ -51,6 +52,7 @@ class DistanceModel:
 
     def _bounds(self, moment: int, confidence: float) -> np.ndarray:
         """For each cell, the shortfall that is exceeded with probability `1 - confidence`."""
+        # A straight line between grid points lies above a thinning tail, so it errs on the wide side.
         survival, cells = self.survival[moment].astype(np.float64), np.arange(CELLS)
         after = np.minimum((survival > 1 - confidence).sum(1), len(SHORTFALLS) - 1)
         before = np.maximum(after - 1, 0)

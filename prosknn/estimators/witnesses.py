@@ -9,6 +9,7 @@ import numpy as np
 from prosknn.estimators.search_traces import typical_distance
 
 _EXPONENT = 5  # of the witnesses' weights; the paper found it best
+_WILD = 1000  # times the typical distance: one such row would widen every query's interval beyond use
 
 
 class Interval(NamedTuple):
@@ -41,15 +42,14 @@ class QuerySensitiveModel:
     @classmethod
     def fit(cls, known: np.ndarray, to_witnesses: np.ndarray, exact: np.ndarray) -> Self:
         """`to_witnesses` is `(training queries, witnesses)`, and `exact` holds those queries' k-NN distances."""
-        from statsmodels.regression.linear_model import OLS
+        from prosknn.estimators.linear import Line
 
-        if len(exact) < 4:
-            return cls(known, np.array([0, 1, np.inf]))
         unit, weighted = typical_distance(exact), weighted_distance(known, to_witnesses)
-        design = np.column_stack([np.ones(len(exact)), weighted / unit])
-        fitted = OLS(exact / unit, design, hasconst=True).fit()
-        deviation = np.sqrt(fitted.scale * (1 + 2 / len(exact)))
-        return cls(known, np.array([fitted.params[0] * unit, fitted.params[1], deviation * unit]))
+        tame = np.maximum(weighted, exact) <= _WILD * unit
+        if tame.sum() < 4:
+            return cls(known, np.array([0, 1, np.inf]))
+        line = Line.fit(weighted[tame] / unit, exact[tame] / unit)
+        return cls(known, np.array([line.intercept * unit, line.slope, line.standard_error(line.centre) * unit]))
 
     def interval(self, to_witnesses: np.ndarray, confidence: float) -> Interval:
         intercept, slope, deviation = self.line

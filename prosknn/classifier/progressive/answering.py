@@ -10,7 +10,7 @@ from prosknn.classifier.neighbours import as_distances
 from prosknn.classifier.progressive.criteria import SearchCertificate
 from prosknn.classifier.progressive.estimates import Stopping
 from prosknn.classifier.progressive.tracing import Answers, Observer
-from prosknn.classifier.search import Batch, Round, exact_moments, geometric_moments, search
+from prosknn.classifier.search import Batch, Round, exact_moments, search
 from prosknn.classifier.settings import Runtime
 from prosknn.cpu_kernels.votes import Electorate, count_votes
 from prosknn.estimators.class_model import probability
@@ -67,7 +67,7 @@ class CriterionRule:
         self._stopping, self._answers, self._chosen, self._electorate = stopping, answers, chosen, electorate
         self._observer = Observer(collection.space.metric, len(answers.ids))
         self.k = self.tracked = answers.ids.shape[1]
-        self.moments = (geometric_moments if stopping.exact_model else exact_moments)(collection.n_leaves)
+        self.moments = list(stopping.moments) or exact_moments(collection.n_leaves)
         self.expected_rows = stopping.rows_per_query
 
     def stops(self, state: Round) -> np.ndarray:

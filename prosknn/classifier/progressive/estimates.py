@@ -1,7 +1,7 @@
 """Every estimator for one k, with the held-out traces on which any criterion can be calibrated."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -19,13 +19,18 @@ _SURE = 40.0  # log-odds beyond every threshold, and far from overflow
 _MOST_REMEMBERED = 64
 
 
+def _exact_score(moment: int, seen: Observed, log_odds: np.ndarray) -> np.ndarray:
+    return log_odds
+
+
 class Stopping(NamedTuple):
     """A criterion made ready: a query stops at the first moment when its score reaches the threshold."""
 
     certificate: SearchCertificate
     rows_per_query: float  # expected to be scanned
     exact_model: ExactModel | None = None  # None: search until each answer is proven
-    score: Score = lambda moment, seen, log_odds: log_odds
+    moments: Sequence[int] = ()  # that the models were fitted for
+    score: Score = _exact_score
     threshold: float = math.inf
 
     def judge(self, moment: int, seen: Observed) -> tuple[np.ndarray, np.ndarray]:
@@ -91,20 +96,19 @@ class Estimates:
         confidence = None if criterion.confidence is None else float(criterion.confidence)
         epsilon = float(criterion.epsilon) if isinstance(criterion, ErrorBound) else None
         exact_rows = float(traces.rows[-1].mean())
-        stopping = Stopping(
-            SearchCertificate(risk, None, "uncalibrated", epsilon=epsilon), exact_rows, self.exact_model
-        )
+        wrong = ~traces.exact
         if epsilon is not None:
-            stopping = stopping._replace(score=self._error_score(epsilon), threshold=-math.log(risk))
+            score, nominal, thresholds = self._error_score(epsilon), 1 / risk, np.exp(LOG_ODDS_THRESHOLDS)
+            wrong = traces.error > epsilon
         elif isinstance(criterion, TimeBound):
-            stopping = stopping._replace(score=self._time_score(risk), threshold=0.0)
+            score, nominal, thresholds = self._time_score(risk), 0.0, MARGINS
         else:
-            stopping = stopping._replace(threshold=math.log((1 - risk) / risk))
+            score, nominal, thresholds = _exact_score, math.log((1 - risk) / risk), LOG_ODDS_THRESHOLDS
+        no_promise = SearchCertificate(risk, None, "uncalibrated", epsilon=epsilon)
+        stopping = Stopping(no_promise, exact_rows, self.exact_model, self.moments, score, nominal)
         if confidence is None:
             return stopping
 
-        wrong = ~traces.exact if epsilon is None else traces.error > epsilon
-        thresholds = MARGINS if isinstance(criterion, TimeBound) else LOG_ODDS_THRESHOLDS
         calibration = Calibration.replay(stopping.replay(traces), wrong, traces.rows, thresholds)
         place = calibration.accepted(risk, confidence)
         if place is None:
@@ -118,15 +122,15 @@ class Estimates:
         )
 
     def _error_score(self, epsilon: float) -> Score:
-        """`-log P(error > epsilon)`, as the chance of any error times the share of errors that are so large.
+        """`1 / P(error > epsilon)`, which is the chance of any error times the share of errors that are so large.
 
         The distance model alone would do, but it cannot tell which answers are exact as well as the logistic one.
         """
         model = self.family_wise_model
-        rarity = -np.log(model.share_beyond(epsilon))
+        rarity = 1 / model.share_beyond(epsilon)
 
         def score(moment: int, seen: Observed, log_odds: np.ndarray) -> np.ndarray:
-            return np.log(1 + np.exp(np.minimum(log_odds, _SURE))) + rarity[moment][model.cell(seen.distance)]
+            return (1 + np.exp(np.minimum(log_odds, _SURE))) * model.lookup(rarity[moment], seen.distance)
 
         return score
 

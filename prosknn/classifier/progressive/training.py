@@ -105,8 +105,11 @@ class Training:
                 array(f"{name}_axis", 3), survival, array(f"{name}_mean", count, CELLS, dtype=np.float32)
             )
 
-        facts, moments = stored.facts, geometric_moments(collection.n_leaves)
-        require(facts["moments"] == moments, "its estimates are for other moments than its leaves have")
+        facts = stored.facts
+        moments = [int(moment) for moment in facts["moments"]]
+        require(
+            moments[-1] == collection.n_leaves and (np.diff([0, *moments]) > 0).all(), "its moments are out of order"
+        )
         count, typical = len(moments), float(facts["typical"])
         size, known = array("trace_distance", count, None).shape[1], array("known", None)
         require(size > 0 and len(known) > 0, "it has estimates without calibration queries")
