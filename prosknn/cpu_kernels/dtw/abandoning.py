@@ -1,7 +1,7 @@
 """Float32 DTW of a batch of pairs, with early abandoning.
 
 All pairs move through the row's steps together, a stage at a time. After a stage, a pair is abandoned if its
-cheapest cell, plus what LB_Keogh says of the steps to come, is out of reach. The survivors close ranks, so that
+cheapest cell, plus what its lower bound says of the steps to come, is out of reach. The survivors close ranks, so that
 lanes stay full however few of them there are.
 """
 
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prosknn.cpu_kernels.dtw.keogh import STAGE, release_stage
+from prosknn.cpu_kernels.dtw.bounds import STAGE, release_stage
 from prosknn.cpu_kernels.dtw.lanes import LANES, advance, band_minimum, gather, open_band
 from prosknn.cpu_kernels.dtw.memory import aligned_zeros
 from prosknn.cpu_kernels.target import compiled, inlined
@@ -20,7 +20,7 @@ _BAND_CELLS = 2**20  # of a whole batch; a very wide band gets fewer pairs
 
 class Batch(NamedTuple):
     queries: np.ndarray  # (pairs,) int32
-    rows: np.ndarray  # (pairs,) int32: places among the points of the rows
+    rows: np.ndarray  # (pairs,) int32: places among the rows' profiles
     room: np.ndarray  # (pairs,) float32: the reach, less the bound's terms for the steps not yet taken
     cheapest: np.ndarray  # (pairs,) float32: the least cell of the latest step; in the end, the distance
     bands: np.ndarray  # (groups, 2 * radius + 2, LANES) float32
@@ -44,10 +44,11 @@ def new_batch(channels: int, length: int, radius: int) -> Batch:
 
 
 @compiled
-def warp(batch: Batch, count: int, row_points: np.ndarray, query_points: np.ndarray, envelopes: np.ndarray) -> int:
+def warp(batch: Batch, count: int, rows: np.ndarray, queries: np.ndarray, improved: bool) -> int:
     """Warp the first `count` pairs. Those that reach the end move to the front, and their number is returned.
 
-    Both arrays of points need a spare last row. Idle lanes rerun whichever pairs they last held.
+    `rows` and `queries` are profiles, and `improved` says which bound was taken from the pairs' room. Idle lanes
+    rerun whichever pairs they last held.
     """
     length, radius, channels = batch.length, batch.radius, batch.row_steps.shape[1]
     for first in range(0, length, STAGE):
@@ -57,12 +58,22 @@ def warp(batch: Batch, count: int, row_points: np.ndarray, query_points: np.ndar
         for group in range((count + LANES - 1) // LANES):
             if first == 0:
                 open_band(batch.bands, group, radius)
-            gather(row_points, batch.rows, group, first, stop, length, batch.row_steps)
-            gather(query_points, batch.queries, group, low, high, length, batch.query_steps)
+            gather(rows, batch.rows, group, first, stop, length, batch.row_steps)
+            gather(queries, batch.queries, group, low, high, length, batch.query_steps)
             advance(batch.row_steps, batch.query_steps, batch.bands, group, first, stop, length, radius)
             if stop < length:
                 release_stage(
-                    row_points, batch.rows, envelopes, batch.queries, group, first, length, channels, batch.room
+                    rows,
+                    batch.rows,
+                    queries,
+                    batch.queries,
+                    group,
+                    first,
+                    channels,
+                    length,
+                    radius,
+                    improved,
+                    batch.room,
                 )
             band_minimum(batch.bands, group, start if stop < length else radius, end, batch.cheapest)
         if stop < length:

@@ -3,32 +3,42 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numba
 import numpy as np
 from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from prosknn.cpu_kernels import keys
 from prosknn.cpu_kernels.dtw.abandoning import Batch, new_batch, warp
-from prosknn.cpu_kernels.dtw.keogh import TILE, lb_keogh
+from prosknn.cpu_kernels.dtw.bounds import TILE, improvement, lb_keogh
 from prosknn.cpu_kernels.dtw.memory import aligned_zeros
+from prosknn.cpu_kernels.dtw.profiles import POINT, ROW_PLANES, envelop_row, envelope_scratch, query_profiles
 from prosknn.cpu_kernels.dtw.ranking import Finalists, affine_of, enter, new_finalists, rank
 from prosknn.cpu_kernels.placing import CLAMP
 from prosknn.cpu_kernels.target import compiled, inlined
 from prosknn.cpu_kernels.vector_ir import Emitter, Pointer, Value, vector_code
 from prosknn.scanning import Leaves, Neighbours, Pairs, Queries, Rows, padded, read_only
 
-_STRIP_VALUES = 2**16  # so that a strip's points stay in the L2 cache
+_STRIP_VALUES = 2**15  # so that a strip's profiles stay in the L2 cache
 _MOST_STRIP_ROWS = 1024  # a power of two: a row's place must fit the low bits of a key
 _GROUP = 128  # queries whose bounds to a strip are held at a time
+_MOST_CREDIT = 4096  # in uses of LB_Improved
+_RETRY = 32  # once in debt, LB_Improved is tried on about one pair in this many
+
+# Each level of calls has LLVM optimise all that lies below it again. Merging these levels first saves that.
+_merged = numba.njit(inline="always")
 
 
 class _Workspace(NamedTuple):
     origin: np.ndarray
     unit: float
-    points: np.ndarray  # (strip rows + 1, padded dimensions) float32
-    query_points: np.ndarray  # with a spare last row
+    rows: np.ndarray  # the profiles of a strip
+    queries: np.ndarray  # the profiles of the block
+    enveloped: np.ndarray  # (strip rows,) bool: a row gets its envelopes when it first passes LB_Keogh
+    scratch: np.ndarray
     bounds: np.ndarray  # (_GROUP, strip rows) float32; inf once a pair has been dealt with
     order: np.ndarray  # (1, strip rows) float32
+    credit: np.ndarray  # (1,) int64: what LB_Improved has lately saved, less what it has cost
     batch: Batch
     finalists: Finalists
 
@@ -45,10 +55,13 @@ class WarpingScanner:
         work = _Workspace(
             self._origin,
             self._unit,
-            aligned_zeros((strip + 1, width), np.float32),
-            np.concatenate([queries.points, np.zeros((1, width), np.float32)]),
+            aligned_zeros((strip + 1, ROW_PLANES, width), np.float32),
+            query_profiles(queries, *self._shape),
+            np.zeros(strip, np.bool_),
+            envelope_scratch(*self._shape[1:]),
             np.zeros((_GROUP, strip), np.float32),
             np.zeros((1, strip), np.float32),
+            np.zeros(1, np.int64),
             new_batch(*self._shape),
             new_finalists(best, queries.stretch / self._unit**2, *self._shape),
         )
@@ -71,11 +84,12 @@ def _scan(rows: Rows, queries: Queries, best: Neighbours, pairs: Pairs, work: _W
     rank(work.finalists, rows, queries, best)
 
 
-@inlined
+@_merged
 def _place(rows: Rows, start: int, stop: int, work: _Workspace) -> None:
     length = work.batch.length
     for row in range(start, stop):
-        values, point = rows.values[row], work.points[row - start]
+        values, point = rows.values[row], work.rows[row - start, POINT]
+        work.enveloped[row - start] = False
         for channel in range(len(values) // length):
             shift, scale = affine_of(rows, row, channel)
             origin = work.origin[channel * length]
@@ -85,33 +99,64 @@ def _place(rows: Rows, start: int, stop: int, work: _Workspace) -> None:
                 point[column] = min(max(value, np.float32(-CLAMP)), np.float32(CLAMP))
 
 
-@inlined
+@_merged
 def _scan_strip(
     rows: Rows, strip: int, count: int, queries: Queries, members: np.ndarray, best: Neighbours, work: _Workspace
 ) -> None:
-    batch, reaches, k = work.batch, work.finalists.reaches, best.ids.shape[1]
     for slot in range(len(members)):
-        lb_keogh(work.points, count, queries.envelopes, members[slot], work.bounds, slot)
+        lb_keogh(work.rows, count, work.queries, members[slot], work.bounds, slot)
     # A query that has no reach yet would warp every row to the end, so its likeliest rows go first and give it one.
     for seeding in (True, False):
-        waiting = 0
-        for slot in range(len(members)):
-            q = members[slot]
-            if seeding and work.finalists.nearest[q, k - 1] < np.inf:
-                continue
-            limit = _lowest_bounds(work, slot, count, 2 * k) if seeding else reaches[q]
-            for at in range(0, count, TILE):
-                if waiting + TILE > len(batch.rows):
-                    _settle(rows, strip, waiting, queries, best, work)
-                    waiting = 0
-                hits = _within(work.bounds, slot, at, min(limit, reaches[q]))
-                while hits:
-                    place = at + trailing_zeros(hits)
-                    hits &= hits - 1
-                    batch.queries[waiting], batch.rows[waiting] = q, place
-                    batch.room[waiting], work.bounds[slot, place] = reaches[q] - work.bounds[slot, place], np.inf
-                    waiting += _may_win(rows.ids[strip + place], queries, q, best)
-        _settle(rows, strip, waiting, queries, best, work)
+        # LB_Improved removes most of what LB_Keogh leaves of smooth series, and too little of noisy ones to pay.
+        improved = work.credit[0] >= 0 and not seeding
+        tried, warped = _sift(rows, strip, count, queries, members, best, work, seeding, improved)
+        saved = (tried - warped) * max(1, work.batch.radius // 8) - warped
+        work.credit[0] = min(work.credit[0] + (saved if improved else tried // _RETRY), _MOST_CREDIT)
+
+
+@_merged
+def _sift(
+    rows: Rows,
+    strip: int,
+    count: int,
+    queries: Queries,
+    members: np.ndarray,
+    best: Neighbours,
+    work: _Workspace,
+    seeding: bool,
+    improved: bool,
+) -> tuple[int, int]:
+    """Warp the pairs that their bounds leave in reach. Returns how many passed LB_Keogh, and how many were warped."""
+    batch, reaches, k = work.batch, work.finalists.reaches, best.ids.shape[1]
+    tried = warped = waiting = np.int64(0)  # a literal 0 would have `warp` compiled once more, for it
+    for slot in range(len(members)):
+        q = members[slot]
+        if seeding and work.finalists.nearest[q, k - 1] < np.inf:
+            continue
+        limit = _lowest_bounds(work, slot, count, 2 * k) if seeding else reaches[q]
+        for at in range(0, count, TILE):
+            if waiting + TILE > len(batch.rows):
+                _settle(rows, strip, waiting, queries, best, work, improved)
+                warped, waiting = warped + waiting, np.int64(0)
+            hits = _within(work.bounds, slot, at, min(limit, reaches[q]))
+            while hits:
+                place = at + trailing_zeros(hits)
+                hits &= hits - 1
+                room = reaches[q] - (_lb_improved(work, slot, q, place) if improved else work.bounds[slot, place])
+                batch.queries[waiting], batch.rows[waiting], batch.room[waiting] = q, place, room
+                work.bounds[slot, place] = np.inf
+                tried += 1
+                waiting += (room >= 0) & _may_win(rows.ids[strip + place], queries, q, best)
+    _settle(rows, strip, waiting, queries, best, work, improved)
+    return tried, warped + waiting
+
+
+@_merged
+def _lb_improved(work: _Workspace, slot: int, q: int, place: int) -> np.float32:
+    if not work.enveloped[place]:
+        batch, work.enveloped[place] = work.batch, True
+        envelop_row(work.rows, place, batch.row_steps.shape[1], batch.length, batch.radius, work.scratch)
+    return work.bounds[slot, place] + improvement(work.rows, place, work.queries, q)
 
 
 @inlined
@@ -135,13 +180,15 @@ def _lowest_bounds(work: _Workspace, slot: int, count: int, wanted: int) -> np.f
     return keys.key_value(key | (_MOST_STRIP_ROWS - 1))
 
 
-@compiled
-def _settle(rows: Rows, strip: int, waiting: int, queries: Queries, best: Neighbours, work: _Workspace) -> None:
+@_merged
+def _settle(
+    rows: Rows, strip: int, waiting: int, queries: Queries, best: Neighbours, work: _Workspace, improved: bool
+) -> None:
     """Warp the waiting pairs, and make finalists of those that end within reach."""
     batch, finalists = work.batch, work.finalists
     if finalists.count[0] + waiting > len(finalists.rows):
         rank(finalists, rows, queries, best)
-    for pair in range(warp(batch, waiting, work.points, work.query_points, queries.envelopes)):
+    for pair in range(warp(batch, waiting, work.rows, work.queries, improved)):
         q = batch.queries[pair]
         if batch.cheapest[pair] <= finalists.reaches[q]:
             enter(finalists, queries, q, strip + batch.rows[pair], batch.cheapest[pair])
