@@ -17,7 +17,7 @@ from prosknn.formats.options import ReadOptions
 if TYPE_CHECKING:
     from prosknn.evaluation.tradeoff import Evaluation
 
-_MOST_CLASSES, _MOST_WARNINGS, _LONGEST_CELL = 10, 5, 40  # on the terminal
+_MOST_CLASSES, _LONGEST_CELL = 10, 40  # on the terminal
 
 
 @with_file_options
@@ -80,10 +80,8 @@ def evaluate(
         print(json.dumps(evaluation.as_json(), indent=2, default=str))
     else:
         _print_tables(evaluation)
-    for warning in evaluation.warnings[:_MOST_WARNINGS]:
+    for warning in evaluation.warnings:
         say(f"warning: {warning}")
-    if len(evaluation.warnings) > _MOST_WARNINGS:
-        say(f"warning: and {len(evaluation.warnings) - _MOST_WARNINGS:,} more classes; --json lists them all.")
     if report:
         say(f"Wrote {printable(report)}.")
 

@@ -17,7 +17,8 @@ from prosknn.formats.cells import quoted
 RISKS = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2)
 _REPEATS, _REPEAT_SECONDS = 3, 1.0  # a run is timed again while it is short enough for noise to matter
 _WARM_UP_QUERIES = 8
-_FALSE_WARNING = 0.01
+_FALSE_WARNING = 0.01  # the chance of a warning about a rule that is exactly at its risk
+_MOST_NAMED = 3  # classes in a warning
 
 
 @dataclass(frozen=True)
@@ -174,10 +175,15 @@ def _shift_warnings(stored: Level, queries: int) -> list[str]:
 
 
 def _class_warnings(classes: list[ClassAgreement], focus: Level, queries: int) -> list[str]:
+    worse = [row for row in classes if row.fares_worse]
+    if not worse:
+        return []
+    named = [
+        f"class {quoted(row.label)} ({100 * row.queries / queries:.2g}% of the queries) only {row.agreement:.1%}"
+        for row in worse[:_MOST_NAMED]
+    ]
+    more = f", and {len(worse) - _MOST_NAMED:,} more also fare much worse" if len(worse) > _MOST_NAMED else ""
     return [
-        f"Class {quoted(row.label)} ({100 * row.queries / queries:.2g}% of the queries) agrees with exact k-NN on only "
-        f"{row.agreement:.1%}, against {focus.agreement:.1%} for all. The bound is not per class: lower the risk if "
-        "this class matters."
-        for row in classes
-        if row.fares_worse
+        f"Agreement with exact k-NN is {focus.agreement:.1%} in all, but for {', for '.join(named)}{more}. "
+        "The bound is not per class: lower the risk if such a class matters."
     ]
