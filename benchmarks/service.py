@@ -25,6 +25,7 @@ from tests.workers.processes import Worker
 from tests.workers.rabbit import Rabbit, installed, wait_until
 
 SEED = 0
+VICTIMS = ("child", "worker", "broker")
 REPEAT_SECONDS = 20  # a case is not repeated once it has taken this long
 COLUMNS = ("labels", "probability", "exact", "leaves_visited", "rows_scanned")
 ONE_WORKER, TWO_WORKERS = "queue, 1 worker of 1 thread", "queue, 2 workers of 1 thread"
@@ -134,7 +135,7 @@ def soak(rabbit: Rabbit, folder: Path, count: int) -> None:
     model = Model.fit(*cbf(10_000, 3.0, seed=0), Settings(seed=SEED), Runtime("cpu"))
     model.save(model_path)
     pool, client = cbf(20_000, 3.0, seed=1)[0], Client(rabbit.url, store)
-    victims = (["child", "worker"] * 4 + ["broker"]) * count
+    victims = [*VICTIMS, *chance.choices(VICTIMS, weights=(4, 4, 1), k=count)]
     jobs, kills, start = {}, Counter(), time.perf_counter()
 
     def rows_done() -> int:
@@ -193,7 +194,7 @@ def main() -> None:
             rows = 50_000 if arguments.quick else 1_000_000
             rates(rabbit, Path(name), rows, rows, arguments.risks, arguments.repeats)
         if arguments.only != "rates":
-            soak(rabbit, Path(name), 20 if arguments.quick else 200)
+            soak(rabbit, Path(name), 30 if arguments.quick else 200)
 
 
 if __name__ == "__main__":

@@ -104,7 +104,7 @@ class Broker:
         if isinstance(error, PreconditionFailed):
             return f"{broker} refused a request ({error.reply_text}). Give prosknn a virtual host of its own."
         if isinstance(error, ssl.SSLError):
-            return f"TLS with {broker} failed ({error}). Check the port, and name the authority with ?cacertfile=FILE."
+            return f"TLS with {broker} failed ({error}). Check the URL's port, cacertfile, certfile and keyfile."
         if isinstance(error, TimeoutError | MessageNacked):
             return f"{broker} did not answer or confirm in time. Check that it is running and has free memory and disk."
         detail = getattr(error, "strerror", None) or error

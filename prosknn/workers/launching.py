@@ -58,6 +58,7 @@ class Launcher(ExitStack):
 
 def prepare_retry(store: Store, job: Job) -> bool:
     """Drop what is damaged and can be made again, and reopen the job. False if it is done and whole."""
+    store.create()  # some ways of copying a store drop its empty folders
     _drop_damaged(job)
     if job.ending() == "done":
         return False

@@ -16,6 +16,7 @@ from prosknn.errors import InputError
 from prosknn.formats.cells import quoted
 from prosknn.formats.reading import Expectation, ReadOptions, Table, read_table
 from prosknn.limits import MAX_ROWS
+from prosknn.workers.errors import StoreError, cause_of
 from prosknn.workers.inputs import holds, write_inputs
 from prosknn.workers.job import Job
 from prosknn.workers.messages import MAX_KEY_CHARACTERS, Reading, Submission, describe
@@ -83,21 +84,28 @@ def record(
         model_source=source.path.absolute().as_uri(),
         message=None if message is None else message.model_dump(exclude_defaults=True),
     )
-    if not job.exists():
-        with draft_folder(store.jobs) as draft:
-            Job.lay_out(draft, request)  # first, which keeps `purge` away from the model
-            keep_model(store, source.path, source.name)
-            write_inputs(draft, table, source.model.classes)
-            sync_folder(draft)
-            # Before the job exists, so that there is no moment at which nobody looks after it.
-            if for_workers:
-                job.hand_to_workers()
-            else:
-                (draft / job.pulse.name).touch()
-            if rename_if_first(draft, job.folder):
-                return job
+    try:
+        if not job.exists() and _write(store, job, request, source, table, for_workers):
+            return job
+    except OSError as error:
+        raise StoreError(f"cannot record the job in the store {store.root}: {cause_of(error)}.") from None
     _check_same(job, request, table)
     return job
+
+
+def _write(store: Store, job: Job, request: Request, source: SourceModel, table: Table, for_workers: bool) -> bool:
+    """False if another process has just recorded a job with the same key."""
+    with draft_folder(store.jobs) as draft:
+        Job.lay_out(draft, request)  # first, which keeps `purge` away from the model
+        keep_model(store, source.path, source.name)
+        write_inputs(draft, table, source.model.classes)
+        sync_folder(draft)
+        # Before the job exists, so that there is no moment at which nobody looks after it.
+        if for_workers:
+            job.hand_to_workers()
+        else:
+            (draft / job.pulse.name).touch()
+        return rename_if_first(draft, job.folder)
 
 
 def record_message(store: Store, message: Submission) -> Job:

@@ -130,9 +130,18 @@ class _OneLine(logging.Formatter):
         return printable(super().formatMessage(record))
 
 
+def _calm_reconnection(record: logging.LogRecord) -> bool:
+    """After each lost connection Celery warns of a setting that we chose, and calls a late acknowledgement critical."""
+    if str(record.msg).startswith(("Couldn't ack", "Couldn't reject")):
+        log.info("a task ended after its connection was lost, so the broker delivers it again")
+        return False
+    return not (record.name == "py.warnings" and "cancel_long_running_tasks" in record.getMessage())
+
+
 @signals.setup_logging.connect
 def _set_up_logging(**_: Any) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_OneLine("%(asctime)s %(levelname)s %(message)s"))
+    handler.addFilter(_calm_reconnection)
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     log.setLevel(logging.INFO)

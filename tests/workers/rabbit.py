@@ -61,11 +61,11 @@ def group_members(group):
     return members
 
 
-def make_certificate(folder, name):
-    """A self-signed certificate for 127.0.0.1 alone, and its key."""
+def make_certificate(folder, name, *signing):
+    """A certificate for 127.0.0.1 alone, and its key. It is self-signed unless `signing` says otherwise."""
     certificate, key = folder / f"{name}.pem", folder / f"{name}.key"
     request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2"
-    names = ["-subj", f"/CN={name}", "-addext", "subjectAltName=IP:127.0.0.1"]
+    names = ["-subj", f"/CN={name}", "-addext", "subjectAltName=IP:127.0.0.1", *signing]
     subprocess.run([*request.split(), *names, "-out", certificate, "-keyout", key], check=True, capture_output=True)
     return certificate, key
 
@@ -73,20 +73,22 @@ def make_certificate(folder, name):
 class Rabbit:
     """Runs with the configuration in deploy/, plus loopback listeners and a user of its own."""
 
-    def __init__(self, folder, extra_config=""):
+    def __init__(self, folder):
         self.folder = folder
         self.password = secrets.token_hex(12)
         self.port, self.tls_port, epmd_port, dist_port = free_ports(4)
         self.certificate, key = make_certificate(folder, "broker")
+        self.client_files = make_certificate(folder, "client", "-CA", self.certificate, "-CAkey", key)
         (folder / "plugins").write_text("[].")
         (folder / "env.conf").touch()
         (folder / "rabbitmq.conf").write_text(
-            f"{DEPLOYED_CONFIG.read_text()}\n{extra_config}\n"
+            f"{DEPLOYED_CONFIG.read_text()}\n"
             f"listeners.tcp.1 = 127.0.0.1:{self.port}\n"
             f"listeners.ssl.1 = 127.0.0.1:{self.tls_port}\n"
             f"ssl_options.cacertfile = {self.certificate}\n"
             f"ssl_options.certfile = {self.certificate}\n"
             f"ssl_options.keyfile = {key}\n"
+            "ssl_options.verify = verify_peer\nssl_options.fail_if_no_peer_cert = true\n"
             f"default_user = tester\ndefault_pass = {self.password}\n"
         )
         self.environment = {
@@ -113,7 +115,8 @@ class Rabbit:
 
     @property
     def tls_url(self):
-        return f"amqps://tester:{self.password}@127.0.0.1:{self.tls_port}/?cacertfile={self.certificate}"
+        files = "cacertfile={}&certfile={}&keyfile={}".format(self.certificate, *self.client_files)
+        return f"amqps://tester:{self.password}@127.0.0.1:{self.tls_port}/?{files}"
 
     def __enter__(self):
         self.epmd = self._spawn("epmd")

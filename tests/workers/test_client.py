@@ -1,5 +1,6 @@
 """Jobs with no broker: the same store and chunks, run in the submitting process."""
 
+import errno
 import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -125,6 +126,18 @@ def test_a_damaged_model_is_refused_at_submission(client, batch, store, tmp_path
     assert not list(store.glob("*/*"))
 
 
+def test_a_full_disk_at_submission_is_named_and_leaves_no_job(client, batch, store, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    client.submit(batch.model, batch.queries[:2])
+    before = sorted(store.glob("*/*"))
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(ProsknnError, match=f"in the store {store}: No space left"):
+        client.submit(batch.model, batch.queries[:2])
+    assert sorted(store.glob("*/*")) == before
+
+
 def test_one_key_is_one_job_even_from_several_threads_at_once(client, batch):
     with ThreadPoolExecutor(4) as pool:
         (job,) = set(pool.map(lambda _: submit(client, batch, key="nightly", random_state=None), range(4)))
@@ -244,4 +257,5 @@ def test_chunks_shrink_as_queries_cost_more(batch):
     assert size(100) > size(100_000) > size(1_000_000) > size(10**9) > size(10**12) == 1
     assert size(100_000, threads=4) == pytest.approx(4 * size(100_000), rel=0.01)
     wide = Model.fit(np.tile(batch.X[:20], 8), batch.y[:20], Settings(), Runtime("cpu", 1))
-    assert size(100_000, model=wide) < size(100_000)
+    warping = Model.fit(batch.X[:20], batch.y[:20], Settings(metric="dtw"), Runtime("cpu", 1))
+    assert size(100_000, model=warping) < size(100_000, model=wide) < size(100_000)

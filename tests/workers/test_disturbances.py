@@ -66,7 +66,9 @@ def test_a_broker_killed_and_restarted_mid_job_loses_nothing(cluster):
     finally:
         cluster.rabbit.start()
     cluster.assert_finishes_undisturbed(job)
-    assert worker.metrics()["prosknn_broker_connected"] == 1
+    wait_until(lambda: worker.metrics()["prosknn_broker_connected"] == 1, "the worker to reconnect")
+    since = worker.log.read_text().partition(f"job={job}")[2]
+    assert not [alarm for alarm in ("Traceback", "CRITICAL", "Deprecation") if alarm in since]
 
 
 def test_the_job_of_a_submitter_killed_before_publishing_is_found_by_the_workers(cluster):

@@ -133,7 +133,7 @@ def test_tasks_that_make_no_sense_are_dropped_and_the_worker_goes_on(cluster):
     assert "is not a job id" in worker.log.read_text()
 
 
-def test_a_workers_parent_loads_no_numerical_code_and_counts_its_childs_work(cluster):
+def test_a_workers_parent_loads_no_kernels_or_cuda_and_counts_its_childs_work(cluster):
     (worker,) = cluster.scale(1)
     cluster.wait_until_idle()
     before = worker.metrics()
