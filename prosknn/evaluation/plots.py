@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator, PercentFormatter
 
 from prosknn.evaluation.example import CONFIDENCE, Example, Snapshot
 from prosknn.evaluation.tradeoff import Evaluation
@@ -28,12 +28,15 @@ def tradeoff(evaluation: Evaluation) -> Figure:
             axes.plot(*zip(*points, strict=True), marker=marker, ms=5, color=colour, label=f"{rule} rule")
         span, last = 1 - min((level.agreement for level in evaluation.levels), default=1), np.inf
         for level, point in zip(levels, points, strict=True):
-            if abs(last - level.agreement) > span / 20:  # or the labels would overlap
+            if abs(last - level.agreement) > span / 12:  # or the labels would overlap
                 where = {"xytext": offset, "textcoords": "offset points", "ha": "left" if offset[0] > 0 else "right"}
                 axes.annotate(f"{level.risk:g}", point, fontsize=8, color=colour, **where)
                 last = level.agreement
-    axes.margins(0.1)
-    axes.set_xlim(left=0)
+    speeds = [1, *(evaluation.exact.seconds / level.seconds for level in evaluation.levels)]
+    axes.set_xscale("log")
+    axes.set_xlim(min(speeds) / 1.3, max(*speeds, 2) * 1.4)
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_minor_locator(NullLocator())
     axes.xaxis.set_major_formatter(FuncFormatter(lambda speed, _: f"{speed:g}\N{MULTIPLICATION SIGN}"))
     _percentages(axes, min(level.agreement for level in evaluation.levels))
     _legend(figure)
@@ -141,5 +144,4 @@ def _leaf_axis(axes: Axes, last: int) -> None:
     axes.set_xlim(0.85, max(last, 2) * 1.2)
     axes.xaxis.set_major_locator(LogLocator(2 if last <= 128 else 4))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda leaves, _: f"{leaves:g}"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
-    axes.tick_params(which="minor", bottom=False)
+    axes.xaxis.set_minor_locator(NullLocator())

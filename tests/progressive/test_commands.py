@@ -18,7 +18,7 @@ from prosknn.classifier.progressive import searcher
 from prosknn.cli import search
 from prosknn.cli.app import app
 from prosknn.evaluation.measures import class_agreement, reliability
-from tests.support import ROOT, run_prosknn
+from tests.support import ROOT
 
 MARKUP = "<b>[red]&\x1b[2J"
 
@@ -153,8 +153,7 @@ def test_evaluate_warns_when_the_stored_rule_fails_on_these_queries(tmp_path):
 
 
 def test_the_report_stands_alone_and_keeps_names_as_text(folder, tmp_path):
-    done = run_prosknn("evaluate", folder / "<i>marked", folder / "few.npy", "--report", tmp_path / "report.html")
-    assert done.returncode == 0, done.stderr
+    done = run("evaluate", folder / "<i>marked", folder / "few.npy", "--report", tmp_path / "report.html")
     assert "\x1b" not in done.stdout
     page = (tmp_path / "report.html").read_text()
     assert "&lt;b&gt;[red]&amp;" in page
