@@ -13,4 +13,5 @@ INDEX_TYPES: dict[str, type[Index]] = {"kmeans": KMeansIndex, "dstree": DSTreeIn
 
 
 def choose_index(name: str, space: Space) -> str:
+    """For every metric and shape measured, k-means reaches the neighbours in the fewest rows (docs/indexes.md)."""
     return "kmeans" if name == "auto" else name

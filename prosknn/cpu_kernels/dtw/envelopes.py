@@ -9,7 +9,7 @@ from prosknn.scanning import read_only
 def envelopes(points: np.ndarray, channels: int, length: int, radius: int) -> np.ndarray:
     """`(rows, 2, padded dimensions)` float32: the lower and the upper envelope of each channel, then zeros."""
     out = np.zeros((len(points), 2, points.shape[1]), np.float32)
-    _lemire(read_only(points), channels, length, radius, np.empty(length, np.uintp), out)
+    _lemire(read_only(points), channels, length, radius, np.empty(length, np.uint32), out)
     return out
 
 
@@ -28,5 +28,5 @@ def _lemire(points: np.ndarray, channels: int, length: int, radius: int, wedge: 
                         wedge[tail] = step
                         tail += 1
                     if step - radius >= start:
-                        head += np.int64(wedge[head]) < step - 2 * radius
+                        head += wedge[head] < step - 2 * radius
                         out[row, side, step - radius] = points[row, wedge[head]]

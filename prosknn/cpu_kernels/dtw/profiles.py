@@ -82,7 +82,7 @@ def _slide(
             offsets = [(covered.value * tap).minimum(window - covered.value) for tap in range(1, _TAPS)]
             covered.value += offsets[-1]
             with emit.loop(0, length + window - covered.value, _LANES) as at:
-                taps = [(start + offset + at).load(_LANES) for offset in (0, *offsets)]
+                taps = [(start + at).load(_LANES), *((start + offset + at).load(_LANES) for offset in offsets)]
                 (scratch + at).store(functools.reduce(Value.maximum, taps))
         with emit.loop(0, whole, _LANES) as at:
             (out + at).store((scratch + at).load(_LANES) * sign)

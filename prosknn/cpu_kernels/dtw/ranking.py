@@ -24,7 +24,7 @@ class Finalists(NamedTuple):
     queries: np.ndarray  # (capacity,) int32
     rows: np.ndarray  # (capacity,) int32: places in Rows
     distances: np.ndarray  # (capacity,) float32, squared, between points
-    count: np.ndarray  # (1,) int64
+    size: np.ndarray  # (1,) int64
     nearest: np.ndarray  # (queries, k) float32: each query's least such distances so far, ascending
     reaches: np.ndarray  # (queries,) float32
     rounding: float  # Queries.stretch without the change of unit
@@ -35,20 +35,20 @@ class Finalists(NamedTuple):
 
 def new_finalists(best: Neighbours, rounding: float, channels: int, length: int, radius: int) -> Finalists:
     queries, rows = np.empty((2, _MOST_FINALISTS), np.int32)
-    distances, count = np.empty(_MOST_FINALISTS, np.float32), np.zeros(1, np.int64)
+    distances, size = np.empty(_MOST_FINALISTS, np.float32), np.zeros(1, np.int64)
     nearest = np.full(best.ids.shape, np.inf, np.float32)
     reaches = np.full(len(nearest), np.finfo(np.float32).max, np.float32)
     row_steps, query_steps = aligned_zeros((2, length, channels, EXACT_LANES), np.float64)
     band = aligned_zeros((1, 2 * radius + 2, EXACT_LANES), np.float64)
-    return Finalists(queries, rows, distances, count, nearest, reaches, rounding, row_steps, query_steps, band)
+    return Finalists(queries, rows, distances, size, nearest, reaches, rounding, row_steps, query_steps, band)
 
 
 @inlined
 def enter(finalists: Finalists, queries: Queries, q: int, row: int, distance: np.float32) -> None:
     """Add a pair, for which there must be room."""
-    count, nearest = finalists.count[0], finalists.nearest
+    count, nearest = finalists.size[0], finalists.nearest
     finalists.queries[count], finalists.rows[count], finalists.distances[count] = q, row, distance
-    finalists.count[0] = count + 1
+    finalists.size[0] = count + 1
     last = slot = nearest.shape[1] - 1
     if distance >= nearest[q, last]:
         return
@@ -67,10 +67,10 @@ def rank(finalists: Finalists, rows: Rows, queries: Queries, best: Neighbours) -
     """Offer every finalist that is still in reach to its query, and empty the list."""
     length, radius = len(finalists.row_steps), finalists.band.shape[1] // 2 - 1
     count = 0
-    for pair in range(finalists.count[0]):
+    for pair in range(finalists.size[0]):
         finalists.queries[count], finalists.rows[count] = finalists.queries[pair], finalists.rows[pair]
         count += finalists.distances[pair] <= finalists.reaches[finalists.queries[pair]]
-    finalists.count[0] = 0
+    finalists.size[0] = 0
     for first in range(0, count, EXACT_LANES):
         lanes = min(EXACT_LANES, count - first)
         for lane in range(lanes):

@@ -45,7 +45,7 @@ class _Workspace(NamedTuple):
 
 class WarpingScanner:
     def __init__(self, leaves: Leaves, origin: np.ndarray, unit: float) -> None:
-        """A row's point is `(normalised values - origin) * unit`."""
+        """A row's point is `(normalised values - origin) * unit`, with one origin for all the steps of a channel."""
         self._rows, self._origin, self._unit = leaves.rows, read_only(origin), unit
         self._shape = (leaves.channels, len(origin) // leaves.channels, leaves.radius)
 
@@ -70,16 +70,17 @@ class WarpingScanner:
 
 @compiled
 def _scan(rows: Rows, queries: Queries, best: Neighbours, pairs: Pairs, work: _Workspace) -> None:
+    group, most_rows = work.bounds.shape
     for leaf in range(len(rows.leaf_starts) - 1):
         if pairs.starts[leaf] == pairs.starts[leaf + 1]:
             continue
         start, size = rows.leaf_starts[leaf], rows.leaf_starts[leaf + 1] - rows.leaf_starts[leaf]
-        strips = (size - 1) // work.bounds.shape[1] + 1
+        strips = (size - 1) // most_rows + 1
         for part in range(strips):
             strip, stop = start + size * part // strips, start + size * (part + 1) // strips
             _place(rows, strip, stop, work)
-            for first in range(pairs.starts[leaf], pairs.starts[leaf + 1], _GROUP):
-                members = pairs.queries[first : min(first + _GROUP, pairs.starts[leaf + 1])]
+            for first in range(pairs.starts[leaf], pairs.starts[leaf + 1], group):
+                members = pairs.queries[first : min(first + group, pairs.starts[leaf + 1])]
                 _scan_strip(rows, strip, stop - strip, queries, members, best, work)
     rank(work.finalists, rows, queries, best)
 
@@ -125,7 +126,7 @@ def _sift(
     work: _Workspace,
     seeding: bool,
     improved: bool,
-) -> tuple[int, int]:
+) -> tuple[np.int64, np.int64]:
     """Warp the pairs that their bounds leave in reach. Returns how many passed LB_Keogh, and how many were warped."""
     batch, reaches, k = work.batch, work.finalists.reaches, best.ids.shape[1]
     tried = warped = waiting = np.int64(0)  # a literal 0 would have `warp` compiled once more, for it
@@ -182,11 +183,11 @@ def _lowest_bounds(work: _Workspace, slot: int, count: int, wanted: int) -> np.f
 
 @_merged
 def _settle(
-    rows: Rows, strip: int, waiting: int, queries: Queries, best: Neighbours, work: _Workspace, improved: bool
+    rows: Rows, strip: int, waiting: np.int64, queries: Queries, best: Neighbours, work: _Workspace, improved: bool
 ) -> None:
     """Warp the waiting pairs, and make finalists of those that end within reach."""
     batch, finalists = work.batch, work.finalists
-    if finalists.count[0] + waiting > len(finalists.rows):
+    if finalists.size[0] + waiting > len(finalists.rows):
         rank(finalists, rows, queries, best)
     for pair in range(warp(batch, waiting, work.rows, work.queries, improved)):
         q = batch.queries[pair]
