@@ -45,7 +45,7 @@ class Case(NamedTuple):
     index: str = "kmeans"
 
 
-FULL, QUICK = Size(200_000, 20_000, 6000, 20), Size(20_000, 3000, 1200, 2)
+FULL, QUICK = Size(200_000, 5000, 6000, 20), Size(20_000, 2000, 1200, 2)
 CASES = (
     *(Case(name, k) for name in ("cbf1", "cbf3", "crop", "fashion", "ecg") for k in KS),
     Case("cbf3", index="isax"),
