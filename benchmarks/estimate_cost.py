@@ -85,7 +85,7 @@ def rows_for(name: str, rows: int, count: int, budget: float) -> list[list[str]]
     searcher, queries = Searcher.fit(data.X, Settings(seed=0), Runtime("cpu")), data.queries[TRAINING:]
     estimates = searcher.calibrate(data.queries[:TRAINING], K, Runtime("cpu")).estimates
     plan = searcher.plan(queries, K, None, ONE_THREAD)
-    exact = min(cpu_seconds(lambda: searcher.search(queries, plan, ONE_THREAD)) for _ in range(2))
+    exact = np.median([cpu_seconds(lambda: searcher.search(queries, plan, ONE_THREAD)) for _ in range(3)])
     table = []
     for title, criterion in CRITERIA.items():
         estimating, plain, leaves = measure(searcher, queries, estimates.stopping(criterion), budget)
