@@ -26,7 +26,7 @@ _WEIGHED_ROWS = 128  # that a node's candidate splits are compared on
 
 class DSTreeIndex:
     def __init__(self, space: Space, summaries: Mapping[str, np.ndarray]) -> None:
-        self._space, self._segments, self._centres = space, halvings(space), Centres(summaries["centre"])
+        self._space, self._segments, self._centres = space, halvings(space), Centres(space, summaries["centre"])
         features = SEGMENTS if space.metric == "dtw" else 2 * SEGMENTS  # warping leaves deviations no bound to give
         self._boxes = Boxes(summaries["low"][:, :features], summaries["high"][:, :features])
 

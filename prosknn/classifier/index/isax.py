@@ -29,7 +29,7 @@ _WEIGHED_ROWS = 1024
 class ISaxIndex:
     def __init__(self, space: Space, summaries: Mapping[str, np.ndarray]) -> None:
         self._space, self._segments = space, even_segments(space, SEGMENTS)
-        self._centres, self._boxes = Centres(summaries["centre"]), Boxes(summaries["low"], summaries["high"])
+        self._centres, self._boxes = Centres(space, summaries["centre"]), Boxes(summaries["low"], summaries["high"])
 
     @staticmethod
     def partition(

@@ -21,7 +21,7 @@ DTW_SEGMENTS = 64  # saved models depend on it
 
 class KMeansIndex:
     def __init__(self, space: Space, summaries: Mapping[str, np.ndarray]) -> None:
-        self._space, self._centres = space, Centres(summaries["centre"])
+        self._space, self._centres = space, Centres(space, summaries["centre"])
         self._boxes = Boxes(summaries["low"], summaries["high"])
 
     @staticmethod

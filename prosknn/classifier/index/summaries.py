@@ -9,6 +9,8 @@ from prosknn.cpu_kernels.boxes import Boxes
 from prosknn.cpu_kernels.segments import paa
 from prosknn.scanning import read_only
 
+_KEOGH_SHARE = 0.8  # LB_Keogh alone is zero for too many centres to order them
+
 
 def even_segments(space: Space, most: int) -> np.ndarray:
     """`(segments, 2)` starts and stops, as equal as the length allows. Channels get their own if there are enough."""
@@ -50,14 +52,23 @@ def min_dist_paa(space: Space, queries: Placed, segments: np.ndarray, boxes: Box
 
 
 class Centres:
-    """The visit order of every index: nearest centre first. Bounds order badly, as many are zero."""
+    """The visit order of every index: nearest centre first. Bounds order badly, as many are zero.
 
-    def __init__(self, centres: np.ndarray) -> None:
-        self._distances = centre_distances(centres)
+    DTW to every centre would cost more than a leaf's scan. It lies between LB_Keogh and the Euclidean distance, so a
+    blend of those two stands in for it.
+    """
+
+    def __init__(self, space: Space, centres: np.ndarray) -> None:
+        self._space, self._distances = space, centre_distances(centres)
+        self._as_boxes = Boxes(centres, centres) if space.metric == "dtw" else None
 
     @staticmethod
     def summarise(leaf: Placed) -> dict[str, np.ndarray]:
         return {"centre": leaf.points.mean(0, dtype=np.float64).astype(np.float32)}
 
     def promise(self, queries: Placed) -> np.ndarray:
-        return self._distances.apply(queries.points, queries.squared_norms)
+        euclidean = self._distances.apply(queries.points, queries.squared_norms)
+        if self._as_boxes is None:
+            return euclidean
+        lower, upper = np.ascontiguousarray(self._space.envelopes(queries.points).swapaxes(0, 1))
+        return (1 - _KEOGH_SHARE) * euclidean + _KEOGH_SHARE * self._as_boxes.gaps(lower, upper)
