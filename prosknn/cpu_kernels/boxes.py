@@ -4,7 +4,7 @@ import numpy as np
 
 from prosknn.cpu_kernels.keys import LANES
 from prosknn.cpu_kernels.target import compiled
-from prosknn.cpu_kernels.vector_ir import F32, Emitter, Pointer, Value, Variable, vector_code
+from prosknn.cpu_kernels.vector_ir import F32, I32, Emitter, Pointer, Value, Variable, vector_code
 from prosknn.scanning import padded, read_only
 
 _TILE_QUERIES = 3
@@ -36,7 +36,8 @@ def _tile(
         sides = panels.row(panel) + feature * (2 * LANES)
         bottom, top = sides.load(LANES), (sides + LANES).load(LANES)
         for q, total in zip(numbers, sums, strict=True):
-            gap = (bottom - (high.row(q) + feature).load()).maximum((low.row(q) + feature).load() - top).maximum(0)
+            gap = (bottom - (high.row(q) + feature).load()).maximum((low.row(q) + feature).load() - top)
+            gap = gap.view(I32).maximum(0).view(F32)  # one instruction, where a float maximum with 0 takes two
             total.value = gap.multiply_add(gap, total.value)
     for q, total in zip(numbers, sums, strict=True):
         (out.row(q) + panel * LANES).store(total.value)

@@ -17,8 +17,8 @@ _WORD_BYTES = 4 * DOT.query_bytes
 
 
 def new_workspace(padded_dimensions: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A group's codes (by word, then query), its terms |u|^2, 2t and margin, and its bounds."""
-    codes = np.zeros((padded_dimensions // 4, GROUP, _WORD_BYTES), np.uint8)
+    """A group's codes (by segment, then query), its terms |u|^2, 2t and margin, and its bounds."""
+    codes = np.zeros((-(-padded_dimensions // SEGMENT), GROUP, SEGMENT_WORDS * _WORD_BYTES), np.uint8)
     return codes, np.zeros((GROUP, 3), np.float32), np.zeros((GROUP, _BOUNDS_STRIDE), np.float32)
 
 
@@ -63,8 +63,7 @@ def encode_query(
         error = value - (shifted - _ROUNDER)
         errors.value = error.multiply_add(error, errors.value)
         coded = DOT.query_form(shifted.view(I32) - emit.constant(F32, _ROUNDER).view(I32))
-        for word in range(lanes // 4):
-            (codes + (((at >> 2) + word) * GROUP + slot) * _WORD_BYTES).store(coded[range(4 * word, 4 * word + 4)])
+        (codes + ((at & -SEGMENT) * (GROUP - 1) + at + slot * SEGMENT) * DOT.query_bytes).store(coded)
 
     squared_norm = norm.value.sum()
     margin = squared_norm.apply("llvm.sqrt") * margins.row(leaf).load()
@@ -114,7 +113,8 @@ def _bound_step(
             (columns[0] + (word + headers) * TILE_ROWS + _PREFETCH_WORDS).prefetch()
             rows = load(word + headers)
             for (slot, vector), total in sums.items():
-                total.value = DOT.add(emit, total.value, rows[vector], codes + (word * GROUP + slot) * _WORD_BYTES)
+                query = codes + (first * (GROUP - 1) + word + slot * SEGMENT_WORDS) * _WORD_BYTES
+                total.value = DOT.add(emit, total.value, rows[vector], query)
         dots = {cell: Variable(DOT.end(emit, total.value)) for cell, total in sums.items()}
         # Between segments the running totals wait in `out`, as no registers are left for them.
         with emit.when(first > 0):

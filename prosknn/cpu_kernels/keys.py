@@ -21,6 +21,12 @@ def pack(emit: Emitter, keys: Pointer, row: Value, count: Value, position_mask: 
         place.store(key.where(positions < count.to(I32), END))
 
 
+@vector_code()
+def close(emit: Emitter, keys: Pointer, count: Value) -> None:
+    """End a list of keys that was written one by one."""
+    (keys + count).store(emit.constant(I32, END, LANES))
+
+
 @vector_code(types.int64)
 def following(emit: Emitter, keys: Pointer, row: Value, count: Value, key: Value) -> Value:
     """The smallest key above `key`, or END. The first key follows -1."""

@@ -5,16 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import types
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from prosknn.cpu_kernels import keys
 from prosknn.cpu_kernels.code_filter import GROUP, STRIP_ROWS, bound_strip, encode_query, new_workspace
 from prosknn.cpu_kernels.codes import TILE_ROWS, Codes, rounding_allowance, tile_starts
 from prosknn.cpu_kernels.exact import offer, reach, squared_distance
 from prosknn.cpu_kernels.target import compiled, inlined, natural
-from prosknn.cpu_kernels.vector_ir import F32, I8, Emitter, Pointer, Value, Variable, vector_code
+from prosknn.cpu_kernels.vector_ir import F32, I8, I64, Emitter, Pointer, Value, Variable, vector_code
 from prosknn.scanning import Leaves, Neighbours, Pairs, Queries, Rows, padded, read_only
 
 _PLACE_MASK = STRIP_ROWS - 1
+_MASK_ROWS = 2 * TILE_ROWS
 _PREFETCH_BYTES = 512  # of a row; the hardware takes over from there
 
 
@@ -35,7 +37,7 @@ class CodeScanner:
         )
 
     def start(self, queries: Queries, best: Neighbours) -> Callable[[Pairs], None]:
-        workspace = new_workspace(queries.points.shape[1])
+        workspace = (*new_workspace(queries.points.shape[1]), np.empty((1, STRIP_ROWS + keys.LANES), np.int32))
         return lambda pairs: _scan(self._rows, self._coded, queries, best, pairs, *workspace)
 
 
@@ -49,6 +51,7 @@ def _scan(
     group: np.ndarray,
     terms: np.ndarray,
     bounds: np.ndarray,
+    shortlist: np.ndarray,
 ) -> None:
     tiles, origins, margins = coded.codes
     k, total = best.ids.shape[1], len(pairs.queries)
@@ -67,7 +70,7 @@ def _scan(
                 for slot in range(members):
                     q = natural(pairs.queries[natural(first + slot)])
                     if _lowest(bounds, slot, count) <= reach(queries, best, q, k):
-                        _rank_survivors(rows, strip, count, bounds, slot, queries, q, best, coded.cosine)
+                        _rank_survivors(rows, strip, count, bounds, slot, shortlist, queries, q, best, coded.cosine)
 
 
 @inlined
@@ -77,6 +80,7 @@ def _rank_survivors(
     count: int,
     bounds: np.ndarray,
     slot: int,
+    shortlist: np.ndarray,
     queries: Queries,
     q: int,
     best: Neighbours,
@@ -84,26 +88,66 @@ def _rank_survivors(
 ) -> None:
     """Rank rows from the lowest bound up, so that the reach shrinks before the doubtful ones have their turn."""
     k = best.ids.shape[1]
+    last, limit = natural(k - 1), reach(queries, best, q, k)
     _prefetch(queries.values, q)
-    keys.pack(bounds, slot, count, _PLACE_MASK)
-    key = keys.following(bounds, slot, count, -1)
-    while key <= keys.float_bits(reach(queries, best, q, k)) | _PLACE_MASK:
-        row = natural(strip + (key & _PLACE_MASK))
-        key = keys.following(bounds, slot, count, key)
-        _prefetch(rows.values, strip + (key & _PLACE_MASK))
-        row_id = rows.ids[row]
-        # Among copies of the query, only a lower row number can still win.
-        outranked = best.squared[q, natural(k - 1)] == 0 and row_id > best.ids[q, k - 1]
-        if row_id != queries.excluded[q] and not outranked:
-            offer(best, q, squared_distance(rows, row, queries, q, cosine), row_id)
+    # While the reach is loose most rows are within it, so a few of the lowest go first, on their own.
+    floor, ceiling = np.float32(-np.inf), min(limit, _low_quantile(bounds, slot, count))
+    while floor < limit:
+        listed = 0
+        for at in range(0, count, _MASK_ROWS):
+            hits = _between(bounds, slot, at, count, floor, ceiling)
+            while hits:
+                place = natural(at + trailing_zeros(hits))
+                shortlist[0, natural(listed)] = max(keys.float_bits(bounds[slot, place]), 0) & ~_PLACE_MASK | place
+                _prefetch_start(rows.values, strip + place)
+                listed += 1
+                hits &= hits - 1
+        keys.close(shortlist, listed)
+        key = keys.following(shortlist, 0, listed, -1)
+        while key <= keys.float_bits(limit) | _PLACE_MASK:
+            row = natural(strip + (key & _PLACE_MASK))
+            key = keys.following(shortlist, 0, listed, key)
+            _prefetch(rows.values, strip + (key & _PLACE_MASK))
+            row_id = rows.ids[row]
+            # Among copies of the query, only a lower row number can still win.
+            outranked = best.squared[q, last] == 0 and row_id > best.ids[q, last]
+            if row_id != queries.excluded[q] and not outranked:
+                offer(best, q, squared_distance(rows, row, queries, q, cosine), row_id)
+                limit = reach(queries, best, q, k)
+        floor, ceiling = ceiling, limit
+
+
+@vector_code(types.int64)
+def _between(
+    emit: Emitter, bounds: Pointer, slot: Value, at: Value, count: Value, floor: Value, ceiling: Value
+) -> Value:
+    """A bit for each of the next rows whose bound is above `floor` and no more than `ceiling`."""
+    values = (bounds.row(slot) + at).load(_MASK_ROWS)
+    present = (emit.constant(I64, 1) << (count - at).minimum(_MASK_ROWS)) - 1
+    return ((values > floor) & (values <= ceiling)).mask() & present
+
+
+def _lane_minima(emit: Emitter, bounds: Pointer, slot: Value, count: Value) -> Value:
+    lowest = Variable(emit.constant(F32, np.inf, TILE_ROWS))
+    with emit.loop(0, count, TILE_ROWS) as at:
+        lowest.value = lowest.value.minimum((bounds.row(slot) + at).load(TILE_ROWS))
+    return lowest.value
 
 
 @vector_code(types.float32)
 def _lowest(emit: Emitter, bounds: Pointer, slot: Value, count: Value) -> Value:
-    lowest = Variable(emit.constant(F32, np.inf, TILE_ROWS))
-    with emit.loop(0, count, TILE_ROWS) as at:
-        lowest.value = lowest.value.minimum((bounds.row(slot) + at).load(TILE_ROWS))
-    return lowest.value.reduce(Value.minimum)
+    return _lane_minima(emit, bounds, slot, count).reduce(Value.minimum)
+
+
+@vector_code(types.float32)
+def _low_quantile(emit: Emitter, bounds: Pointer, slot: Value, count: Value) -> Value:
+    """A value that about thirty of the bounds are under."""
+    return _lane_minima(emit, bounds, slot, count).reduce(Value.maximum, lanes=2).reduce(Value.minimum)
+
+
+@vector_code()
+def _prefetch_start(emit: Emitter, array: Pointer, row: Value) -> None:
+    array.row(row).prefetch()
 
 
 @vector_code()
