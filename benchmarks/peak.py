@@ -5,13 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import numpy as np
 
-from benchmarks.harness import timed
 from prosknn.cpu_kernels.dot_paths import DOT
 from prosknn.cpu_kernels.target import PATH
 from prosknn.cpu_kernels.vector_ir import F32, I8, I16, I32, Emitter, Pointer, Value, Variable, vector_code
 
 _CHAINS = 12  # independent sums, enough to hide the instruction's latency
-_STEPS = 20_000_000
+_STEPS = 200_000_000
 
 
 @vector_code()
@@ -38,8 +37,8 @@ def _run(data: np.ndarray) -> None:
     _spin(data, _STEPS)
 
 
-def peak_rate(threads: int) -> float:
-    products = DOT.lanes * (1 if PATH == "portable" else 4)
+def spin(threads: int) -> int:
+    """Run the instruction on every thread for about a second, and return the multiply-adds done."""
     with ThreadPoolExecutor(threads) as pool:
-        timing = timed(lambda: list(pool.map(_run, np.zeros((threads, 1024), np.int32))), repeats=9)
-    return threads * _STEPS * _CHAINS * products / timing.seconds
+        list(pool.map(_run, np.zeros((threads, 1024), np.int32)))
+    return threads * _STEPS * _CHAINS * DOT.lanes * (1 if PATH == "portable" else 4)

@@ -5,8 +5,8 @@ exact k-NN as often as the rule did. faiss is timed without the vote; we are tim
 """
 
 import argparse
-import json
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -17,7 +17,7 @@ from sklearn.neighbors import KNeighborsClassifier
 
 from benchmarks import faiss_peer
 from benchmarks.harness import Dataset, load_dataset, machine, print_table
-from benchmarks.peak import peak_rate
+from benchmarks.peak import spin
 from prosknn import ProgressiveKNNClassifier
 from prosknn.classifier.settings import Runtime
 from prosknn.evaluation.generators import cbf
@@ -61,15 +61,16 @@ def _seconds(run: Callable[[], Any]) -> float:
 
 
 class Race:
-    def __init__(self, name: str, data: Dataset, device: str) -> None:
+    def __init__(self, name: str, data: Dataset, device: str, calibration: np.ndarray | None) -> None:
         self.name, self.data, self.queries = name, data, data.queries
         self.ours = ProgressiveKNNClassifier(K, device=device, random_state=0)
         self.ours.fit(data.X[:2000], data.y[:2000]).kneighbors(self.queries[:9])  # compile
         self.fit_seconds = _seconds(lambda: self.ours.fit(data.X, data.y))
+        if calibration is not None:
+            self.ours.calibrate(calibration)
         self.variants, self.faiss_fit_seconds = faiss_peer.ivf_variants(data.X)
         self.codes = np.searchsorted(self.ours.classes_, data.y)
         self.exact = self.ours.classify(self.queries, risk=0).labels
-        self.tuned: dict[float, faiss_peer.Tuned] = {}
 
     def agreement(self, neighbours: np.ndarray) -> float:
         votes = np.zeros((len(neighbours), len(self.ours.classes_)))
@@ -92,7 +93,7 @@ class Race:
         queries = self.queries
         result = self.ours.set_params(risk=risk).classify(queries, certify=False)
         agreement = float((result.labels == self.exact).mean())
-        tuned = self.tuned[risk] = faiss_peer.fastest(self.variants, queries, K, self.agreement, agreement)
+        tuned = faiss_peer.fastest(self.variants, queries, K, self.agreement, agreement)
         figures = duel(
             lambda: self.ours.predict(queries), lambda: tuned.variant.search(queries, K, tuned.nprobe), len(queries)
         )
@@ -113,6 +114,16 @@ class Race:
         )
         peer = f"{tuned.variant.name}, nprobe {tuned.nprobe}"
         return Case(self.name, f"{len(queries):,} certified", agreement, self._share(result), *figures, peer)
+
+    def share_of_peak(self, scanned: float) -> str:
+        queries, threads = self.queries[:2000], Runtime().threads
+        ours, theirs = len(queries) * scanned * self.data.X.size, spin(threads)
+        runs, _, *ratios = duel(lambda: self.ours.kneighbors(queries), lambda: spin(threads), 1, budget=20)
+        share, lowest, highest = (ratio * ours / theirs for ratio in ratios)
+        return (
+            f"Exact search of {self.name}: {ours * runs / 1e9:.0f} G multiply-adds a second, "
+            f"{share:.0%} ({lowest:.0%}-{highest:.0%}) of the instruction's peak."
+        )
 
     def fit_row(self, exact_rate: float) -> list[str]:
         X, y = self.data.X, self.data.y
@@ -178,18 +189,17 @@ def main() -> None:
     cases, extras, fits, notes = [], [], [], []
     for name in options.sets:
         data = load_dataset(name, options.rows, min(options.queries, _FEWER_QUERIES.get(name, options.queries)))
-        race = Race(SETS[name], data, options.device)
+        # ECG's queries are new patients, on whom a rule calibrated on the reference rows fails. Use their other beats.
+        others = load_dataset(name, queries=20_000).queries[10_000:] if name == "ecg" else None
+        race = Race(SETS[name], data, options.device, others)
         exact, *early = race.cases()
         cases += [exact, *early]
         fits.append(race.fit_row(exact.ours))
         if name == "cbf3":
             extras.append(race.certified(cbf(options.queries * (_CERTIFIED_QUERIES // 10_000 - 1), seed=2)[0]))
             if options.device == "cpu":
-                rate, peak = exact.ours * exact.scanned * data.X.size, peak_rate(Runtime().threads)
-                notes.append(
-                    f"Exact search of CBF3: {rate / 1e9:.0f} G multiply-adds/s, {rate / peak:.0%} of the peak."
-                )
-        print(json.dumps({case.data + " " + case.mode: round(case.ratio, 2) for case in cases[-3:]}), flush=True)
+                notes.append(race.share_of_peak(exact.scanned))
+        print(race.name, *(f"{case.ratio:.1f}x" for case in (exact, *early)), file=sys.stderr)
     print()
     print_cases(cases + extras)
     mean = statistics.geometric_mean(case.ratio for case in cases)

@@ -18,7 +18,6 @@ from prosknn.classifier.threads import for_blocks
 from prosknn.cpu_kernels.codes import tile_starts
 from prosknn.errors import InputError
 
-_SMALLEST_DEFAULT_LEAF = 256  # below this, coding a query for a leaf costs as much as scanning it
 _PRIVATE_BYTES = 2**26  # smaller arrays are not worth a scratch file
 _SURVEY_CELLS = 2**22
 
@@ -33,7 +32,7 @@ def build_collection(
     source = Source(X)
     space = Space.fit(source, X.shape[1:], settings, rng)
     name = choose_index(settings.index, space)
-    partition = INDEX_TYPES[name].partition(source, space, _leaf_size(settings, len(X)), rng, runtime)
+    partition = INDEX_TYPES[name].partition(source, space, _leaf_size(settings, space, len(X)), rng, runtime)
     return lay_out(source, space, name, partition, runtime, scratch)
 
 
@@ -57,7 +56,7 @@ def grow_collection(
 
     step = max(1, min(block_rows(space.width), _SURVEY_CELLS // held.n_leaves))
     for_blocks(route, len(numbers), step, runtime, "Assigning rows to leaves")
-    leaf_size, quietly = _leaf_size(settings, len(source)), Runtime(n_jobs=runtime.n_jobs)
+    leaf_size, quietly = _leaf_size(settings, space, len(source)), Runtime(n_jobs=runtime.n_jobs)
     joined = zip(np.split(rows.ids, rows.leaf_starts[1:-1]), group(numbers, assigned, held.n_leaves), strict=True)
     parts = [split(source, space, np.concatenate(members), leaf_size, rng, quietly) for members in joined]
     traits = np.repeat(held.arrays["traits"], [len(part) for part in parts], axis=0)
@@ -65,8 +64,10 @@ def grow_collection(
     return lay_out(source, space, held.index_name, partition, runtime, scratch)
 
 
-def _leaf_size(settings: Settings, rows: int) -> int:
-    return settings.leaf_size or max(_SMALLEST_DEFAULT_LEAF, 2 * math.isqrt(rows))
+def _leaf_size(settings: Settings, space: Space, rows: int) -> int:
+    # Ranking a leaf and coding a query for it cost as much as scanning a hundred rows, except under DTW.
+    smallest = 256 if space.metric == "dtw" else min(max(512, 4 * space.dimensions), 1024)
+    return settings.leaf_size or max(smallest, 2 * math.isqrt(rows))
 
 
 def lay_out(

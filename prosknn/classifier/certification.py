@@ -15,7 +15,7 @@ from prosknn.estimators.class_model import ClassModel, Traces
 FEWEST_TRACES = 90  # a third to fit on, and enough left to vouch for a risk of 0.05
 _FIT_SIZES = (300, 2000)
 # Calibration sizes to choose from, in units of the smallest sample that could pass, about 3 / risk.
-_SAMPLE_MULTIPLES = (3, 4, 5, 7, 10, 15, 25)
+_SAMPLE_MULTIPLES = (5, 7, 10, 15, 25)
 _REFIT_COST = 3e9  # of the logistic fits, in the units of Collection.row_cost
 _WORTHWHILE = 0.9  # of exact search's work; any closer, and a proof for every label is the better deal
 

@@ -181,7 +181,10 @@ class ProgressiveKNNClassifier(ClassifierMixin, BaseEstimator):
 
     def _queries(self, X: Any) -> np.ndarray:
         row_shape = self._model.row_shape
-        if len(row_shape) == 2 or getattr(X, "ndim", None) == 3:  # scikit-learn would take channels for features
+        plain = type(X) is np.ndarray and X.dtype.kind == "f" and X.shape[1:] == row_shape
+        if plain and self._model.feature_names is None:  # scikit-learn would find nothing, and take a millisecond
+            return X
+        if len(row_shape) == 2 or getattr(X, "ndim", None) == 3:  # it would take channels for features
             return as_rows(X, row_shape)
         return as_rows(validate_data(self, _unmasked(X), reset=False, ensure_min_samples=0, **_ARRAY_CHECKS), row_shape)
 

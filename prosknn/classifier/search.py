@@ -19,12 +19,18 @@ from prosknn.classifier.settings import Runtime
 from prosknn.classifier.source import as_floats, check_values
 from prosknn.classifier.threads import even_size, for_blocks
 from prosknn.cpu_kernels.frontier import Frontier, find_finished, next_pairs, open_frontier
+from prosknn.cpu_kernels.scanner import CodeScanner
 from prosknn.scanning import Neighbours, Queries, Scanner
 
 _BLOCK_BYTES = 2**27  # per thread: this bounds a search's memory, whatever the batch
 _BLOCK_COST = 2e11  # about two seconds, so that progress shows and Ctrl-C is heard
 _SMALLEST_BLOCK_COST = 2e7  # less is not worth a thread
-_FULL_GROUPS = 48  # queries, below which a leaf is read for too few of them
+_FEWEST_QUERIES = 192  # in a block; with fewer, each leaf is read for too few of them
+_CACHE_BYTES, _CACHED_BLOCK_COST = 2**18, 1e9  # points that stay in L2, if that leaves a block 10 ms of work
+
+# Freeing one large allocation makes glibc keep freed memory of up to that size from then on. Otherwise every block
+# faults its arrays in afresh, which is a fifth of the time on small models.
+np.empty(2**25 - 2**16, np.uint8)
 
 
 class Batch(NamedTuple):
@@ -73,11 +79,11 @@ class StoppingRule(Protocol):
         ...
 
 
-def geometric_moments(leaves: int, growth: float = 1.5) -> list[int]:
-    """1, 2, 3, 4, 6, 9, ...: most answers settle in the first leaves."""
+def geometric_moments(leaves: int, growth: int = 2) -> list[int]:
+    """1, 2, 4, 8, ...: most answers settle early. Closer moments save a few rows, but each reads the leaves again."""
     moments = [1]
     while moments[-1] < leaves:
-        moments.append(min(leaves, max(moments[-1] + 1, int(moments[-1] * growth))))
+        moments.append(min(leaves, moments[-1] * growth))
     return moments
 
 
@@ -93,7 +99,10 @@ def search(collection: Collection, batch: Batch, rule: StoppingRule, runtime: Ru
         for _ in rounds(collection, scanner, batch, block, rule):
             pass
 
-    for_blocks(run, batch.size, _block_size(collection, batch.size, rule, runtime.threads), runtime, stage)
+    query_cost = rule.expected_rows * collection.row_cost + 1
+    largest = _largest_block(collection, rule, query_cost, isinstance(scanner, CodeScanner))
+    size = even_size(batch.size, largest, runtime.threads, smallest=int(_SMALLEST_BLOCK_COST / query_cost))
+    for_blocks(run, batch.size, size, runtime, stage)
 
 
 def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice, rule: StoppingRule) -> Iterator[Round]:
@@ -117,8 +126,11 @@ def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice,
             return
 
 
-def _block_size(collection: Collection, total: int, rule: StoppingRule, threads: int) -> int:
+def _largest_block(collection: Collection, rule: StoppingRule, query_cost: float, reads_points_per_pair: bool) -> int:
     query_bytes = 16 * collection.n_leaves + 24 * collection.space.width + 12 * rule.tracked + 256
-    query_cost = rule.expected_rows * collection.row_cost + 1
-    largest = min(_BLOCK_BYTES // query_bytes, max(int(_BLOCK_COST / query_cost), _FULL_GROUPS))
-    return even_size(total, largest, threads, smallest=int(_SMALLEST_BLOCK_COST / query_cost))
+    largest = min(_BLOCK_BYTES / query_bytes, max(_BLOCK_COST / query_cost, _FEWEST_QUERIES))
+    if reads_points_per_pair:  # keep them in cache, when even so every leaf is read for enough queries
+        enough = _FEWEST_QUERIES * collection.n_rows / max(rule.expected_rows, 1)
+        cached = _CACHE_BYTES / (4 * collection.space.dimensions)
+        largest = min(largest, max(enough, cached, _CACHED_BLOCK_COST / query_cost))
+    return int(largest)

@@ -1,7 +1,7 @@
 """The map from a row to its point (see `prosknn.scanning`).
 
-A row is normalised, centred and scaled in float64, and only then narrowed. Where a few principal axes hold nearly
-all of the distance between neighbours, as with smooth series, the point is the row's place on those axes, plus
+A row is normalised, centred and scaled in float64, and only then narrowed. Where a few principal axes hold most
+of the distance between neighbours, as with smooth series, the point is the row's place on those axes, plus
 the length of what is left. Filters then read a fraction of the columns.
 """
 
@@ -22,7 +22,7 @@ LEADING_AXES = 16  # that a leaf's box spans
 _SAMPLE_ROWS, _SAMPLE_VALUES = 32_768, 2**24
 _AXIS_ROWS, _PROBES = 4096, 256
 _PROJECTIONS = (16, 32, 48, 64, 96, 128)
-_KEPT_SHARE = 0.9  # of the squared distance to a near neighbour, for a projection to be worth its looser filter
+_KEPT_SHARE = 0.78  # of the squared distance to a near neighbour, for a projection to be worth its looser filter
 _LARGEST_EXPONENT = 450  # the unit's square must stay finite
 
 
@@ -138,7 +138,7 @@ def _choose_axes(sample: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarr
     from threadpoolctl import threadpool_limits
 
     width = sample.shape[1]
-    sizes = [size for size in _PROJECTIONS if 2 * size <= width and 8 * size <= len(sample)]
+    sizes = [size for size in _PROJECTIONS if 4 * size <= width and 8 * size <= len(sample)]
     axes = np.zeros((width, max(sizes, default=LEADING_AXES)))
     found = min(axes.shape[1], *sample.shape)
     with threadpool_limits(1):  # the same axes whatever the number of cores
