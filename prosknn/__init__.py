@@ -10,11 +10,11 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Client": "prosknn.workers.client",
     "ErrorBound": "prosknn.classifier.progressive.criteria",
     "ExactProbability": "prosknn.classifier.progressive.criteria",
     "ProgressiveIndex": "prosknn.classifier.progressive.estimator",
     "TimeBound": "prosknn.classifier.progressive.criteria",
-    "Client": "prosknn.workers.client",
     "ProgressiveKNNClassifier": "prosknn.classifier.estimator",
     "ProsknnError": "prosknn.errors",
     "load": "prosknn.classifier.loading",

@@ -52,9 +52,8 @@ def vote_shares(X, y, Q, k, weights="uniform", **how):
     classes, codes = np.unique(y, return_inverse=True)
     shares = np.zeros((len(Q), len(classes)))
     for share, near, rows in zip(shares, *kneighbors(X, Q, k, **how), strict=True):
-        if weights == "uniform":
-            votes = np.ones(k)
-        else:
+        votes = np.ones(k)
+        if weights == "distance":
             votes = 1.0 * (near == 0) if near[0] == 0 else 1 / near
         np.add.at(share, codes[rows], votes)
     return shares / shares.sum(1, keepdims=True)

@@ -1,12 +1,11 @@
 """The list of commands."""
 
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
 import prosknn
+from prosknn.cli import classify, demo, doctor, evaluate, fit, info, jobs, search, worker
 
 # Plain help: loading rich's renderer would double the time that --help takes.
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -27,7 +26,6 @@ def _root(
     """Label series and embeddings by k-NN, fast, with a bound on how many labels may differ from exact k-NN."""
 
 
-for _name in ("demo", "fit", "classify", "search", "evaluate", "info", "doctor", "worker", "jobs"):
-    if find_spec(f"prosknn.cli.{_name}"):
-        for _command in import_module(f"prosknn.cli.{_name}").COMMANDS:
-            app.command()(_command)
+for _module in (demo, fit, classify, search, evaluate, info, doctor, worker, jobs):
+    for _command in _module.COMMANDS:
+        app.command()(_command)
