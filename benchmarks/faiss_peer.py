@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 
 import faiss
 import numpy as np
+from faiss.contrib.ivf_tools import add_preassigned
 
-_REFINEMENTS = (2, 4, 10)  # fast-scan candidates re-ranked, as a multiple of k
-_NPROBE_TOLERANCE = 1.02
+_REFINEMENTS = (10, 4, 2)  # fast-scan candidates re-ranked, as a multiple of k
+_NPROBE_TOLERANCE = 1.03
+_GLANCE_SECONDS = 0.15  # of the leader's time, to compare speeds on
+_LEEWAY = 1.2  # for noise in those short timings
 
 
 @dataclass
@@ -51,57 +54,81 @@ def ivf_variants(X: np.ndarray) -> tuple[list[Variant], float]:
     fine = faiss.IndexIVFFlat(faiss.IndexFlatL2(width), width, 4 * math.isqrt(rows))
     fine.cp.min_points_per_centroid, fine.cp.max_points_per_centroid = 1, 64
     fine.train(X)
-    fine.add(X)
-    return [*_on_lists_of(coarse, X), *_on_lists_of(fine, X)], build_seconds
+    exact = flat(X)
+    return [*_on_lists_of(fine, X, exact), *_on_lists_of(coarse, X, exact)], build_seconds
 
 
-def _on_lists_of(plain: Any, X: np.ndarray) -> Iterator[Variant]:
-    width, lists, quantizer = X.shape[1], plain.nlist, plain.quantizer
-    for parts in (width // 2, width // 4) if width >= 256 else (width // 2,):
-        refined = faiss.IndexRefineFlat(faiss.IndexIVFPQFastScan(quantizer, width, lists, parts, 4))
-        refined.train(X)
-        refined.add(X)
+def _on_lists_of(trained: Any, X: np.ndarray, exact: Any) -> Iterator[Variant]:
+    """The most accurate fast-scan variant comes first: it sets the time that the others have to beat."""
+    width, lists, quantizer = X.shape[1], trained.nlist, trained.quantizer
+    assigned = quantizer.assign(X, 1).ravel()
+
+    def filled(index: Any) -> Any:
+        index.train(X)
+        add_preassigned(index, X, assigned)
+        return index
+
+    for parts in (width // 2, width // 4) if width >= 256 else (width, width // 2):
+        codes = faiss.IndexIVFPQ(quantizer, width, lists, parts, 4)
+        codes.by_residual = False  # as IndexIVFPQFastScan has it by default
+        refined = faiss.IndexRefine(faiss.IndexIVFPQFastScan(filled(codes)), exact)
+        refined.referenced_objects.append(codes)  # the copy points into it
         for factor in _REFINEMENTS:
             yield Variant(f"IVF{lists},PQ{parts}x4fs,RFlat x{factor}", refined, lists, factor)
     narrow = faiss.IndexIVFScalarQuantizer(quantizer, width, lists, faiss.ScalarQuantizer.QT_8bit)
-    narrow.train(X)
-    narrow.add(X)
-    yield Variant(f"IVF{lists},SQ8", narrow, lists)
-    yield Variant(f"IVF{lists},Flat", plain, lists)
+    yield Variant(f"IVF{lists},SQ8", filled(narrow), lists)
+    yield Variant(f"IVF{lists},Flat", trained if trained.ntotal else filled(trained), lists)
 
 
 def fastest(
     variants: list[Variant], queries: np.ndarray, k: int, agreement: Callable[[np.ndarray], float], target: float
 ) -> Tuned:
-    """The fastest variant at its smallest nprobe (to 2%) whose neighbours reach the target agreement."""
+    """The fastest variant at its smallest nprobe (to 3%) whose neighbours reach the target agreement."""
     best: Tuned | None = None
-    for variant in sorted(variants, key=lambda variant: -variant.refinement):  # a likely winner first
-        # Start from half the leader's share of the lists: a slow variant that fails there is out at once.
-        nprobe = max(1, best.nprobe * variant.lists // (2 * best.variant.lists)) if best else 1
+    for variant in variants:
+        # A challenger gets the largest nprobe that could still win. If it misses the target there, it is out.
+        nprobe = _affordable(variant, best, queries, k) if best else 1
         failing, passing = 0, None
-        while True:
+        while nprobe:
             start = time.perf_counter()
             found = variant.search(queries, k, nprobe)
             trial = Tuned(variant, nprobe, time.perf_counter() - start, agreement(found))
             if trial.agreement >= target:
                 passing = trial
-            elif nprobe == variant.lists or (best and trial.seconds > 1.1 * best.seconds):
+            elif not passing and (best or nprobe == variant.lists):
                 break
             else:
                 failing = nprobe
             if passing and passing.nprobe <= max(failing + 1, failing * _NPROBE_TOLERANCE):
                 break
             nprobe = (failing + passing.nprobe) // 2 if passing else min(2 * nprobe, variant.lists)
-        if passing and passing.seconds < 0.5:  # short runs are noisy
-            passing = passing._replace(seconds=min(_seconds(passing, queries, k) for _ in range(3)))
-        if passing and (best is None or passing.seconds < best.seconds):
+        if passing and (best is None or _is_faster(passing, best, queries, k)):
             best = passing
     if best is None:
         raise SystemExit(f"no faiss variant reaches an agreement of {target:.2%}")
     return best
 
 
-def _seconds(tuned: Tuned, queries: np.ndarray, k: int) -> float:
+def _affordable(variant: Variant, leader: Tuned, queries: np.ndarray, k: int) -> int:
+    """About the largest nprobe at which the variant keeps up with the leader, erring high; 0 if there is none."""
+    few = queries[: max(200, int(len(queries) * _GLANCE_SECONDS / leader.seconds))]
+    allowed = _LEEWAY * _seconds(leader.variant, leader.nprobe, few, k)
+    nprobe = max(1, leader.nprobe * variant.lists // (4 * leader.variant.lists))
+    fits, too_slow = 0, variant.lists + 1
+    while too_slow > max(fits + 1, fits * _LEEWAY):
+        fits, too_slow = (nprobe, too_slow) if _seconds(variant, nprobe, few, k) <= allowed else (fits, nprobe)
+        nprobe = min(2 * nprobe, (fits + too_slow) // 2)
+    return too_slow - 1
+
+
+def _is_faster(challenger: Tuned, leader: Tuned, queries: np.ndarray, k: int) -> bool:
+    if leader.seconds > 1:
+        return challenger.seconds < leader.seconds
+    times = [[_seconds(side.variant, side.nprobe, queries, k) for side in (challenger, leader)] for _ in range(3)]
+    return bool(np.argmin(np.median(times, axis=0)) == 0)
+
+
+def _seconds(variant: Variant, nprobe: int, queries: np.ndarray, k: int) -> float:
     start = time.perf_counter()
-    tuned.variant.search(queries, k, tuned.nprobe)
+    variant.search(queries, k, nprobe)
     return time.perf_counter() - start
