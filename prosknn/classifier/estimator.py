@@ -21,7 +21,7 @@ from prosknn.classifier.settings import Runtime, Settings
 from prosknn.classifier.source import as_rows
 
 # Values are checked later, a block at a time, with errors that name the row and column.
-_ARRAY_CHECKS: dict[str, Any] = {"allow_nd": True, "ensure_all_finite": False}
+ARRAY_CHECKS: dict[str, Any] = {"allow_nd": True, "ensure_all_finite": False}
 
 
 class ProgressiveKNNClassifier(ClassifierMixin, BaseEstimator):
@@ -175,7 +175,7 @@ class ProgressiveKNNClassifier(ClassifierMixin, BaseEstimator):
         return Runtime(self.device, self.n_jobs)
 
     def _training_data(self, X: Any, y: Any, reset: bool) -> tuple[np.ndarray, np.ndarray]:
-        X, y = validate_data(self, _unmasked(X), y, reset=reset, **_ARRAY_CHECKS)
+        X, y = validate_data(self, unmasked(X), y, reset=reset, **ARRAY_CHECKS)
         check_classification_targets(y)
         return X, y
 
@@ -186,7 +186,7 @@ class ProgressiveKNNClassifier(ClassifierMixin, BaseEstimator):
             return X
         if len(row_shape) == 2 or getattr(X, "ndim", None) == 3:  # it would take channels for features
             return as_rows(X, row_shape)
-        return as_rows(validate_data(self, _unmasked(X), reset=False, ensure_min_samples=0, **_ARRAY_CHECKS), row_shape)
+        return as_rows(validate_data(self, unmasked(X), reset=False, ensure_min_samples=0, **ARRAY_CHECKS), row_shape)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model")
@@ -205,6 +205,6 @@ def seed_from(random_state: Any) -> int | None:
     return int(check_random_state(random_state).randint(2**31))
 
 
-def _unmasked(X: Any) -> Any:
+def unmasked(X: Any) -> Any:
     """scikit-learn drops a mask without a word; we refuse it."""
     return as_rows(X) if np.ma.isMaskedArray(X) else X

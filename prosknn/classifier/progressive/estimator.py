@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from prosknn.classifier.estimator import _ARRAY_CHECKS, _unmasked, seed_from
+from prosknn.classifier.estimator import ARRAY_CHECKS, seed_from, unmasked
 from prosknn.classifier.progressive.answering import Found
 from prosknn.classifier.progressive.criteria import Criterion
 from prosknn.classifier.progressive.searcher import Searcher
@@ -62,7 +62,7 @@ class ProgressiveIndex(BaseEstimator):
         """Build the index. `X` is `(rows, length)` or `(rows, channels, length)`; `y` is ignored."""
         settings = Settings(seed=seed_from(self.random_state), **{name: getattr(self, name) for name in _SETTINGS})
         checked = type(self)()  # a copy, so that a refused fit leaves an earlier one whole
-        X = validate_data(checked, _unmasked(X), **_ARRAY_CHECKS)
+        X = validate_data(checked, unmasked(X), **ARRAY_CHECKS)
         return self._adopt(Searcher.fit(X, settings, self._runtime(), getattr(checked, "feature_names_in_", None)))
 
     def calibrate(self, queries: Any = None, k: int = 5, *, distance_model: str = "kde2d") -> Self:
@@ -126,7 +126,7 @@ class ProgressiveIndex(BaseEstimator):
         row_shape = self._searcher.row_shape
         if len(row_shape) == 2 or getattr(X, "ndim", None) == 3:  # scikit-learn would take channels for features
             return as_rows(X, row_shape)
-        return as_rows(validate_data(self, _unmasked(X), reset=False, ensure_min_samples=0, **_ARRAY_CHECKS), row_shape)
+        return as_rows(validate_data(self, unmasked(X), reset=False, ensure_min_samples=0, **ARRAY_CHECKS), row_shape)
 
     def _as_batch(self, query: Any) -> Any:
         """One series as a batch of one, with its column names if it has them. A batch stays as it is."""
