@@ -141,3 +141,21 @@ def _count(
         votes.predictors[5, slot] = wider / tracked if tracked > k else 0.0
         votes.predictors[6, slot] = nearest / _NEAREST
         votes.predictors[7, slot] = neighbourhood / (LANES * FULL_SHARE)
+
+
+@compiled
+def class_log_odds(
+    slopes: np.ndarray,
+    intercepts: np.ndarray,
+    predictors: np.ndarray,
+    labels: np.ndarray,
+    complete: np.ndarray,
+    proven: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Term by term: a matrix product would round a query's sum differently in different batches."""
+    for slot in range(len(out)):
+        total = intercepts[natural(labels[slot])]
+        for term in range(len(slopes)):
+            total += slopes[term] * predictors[term, slot]
+        out[slot] = np.inf if proven[slot] else total if complete[slot] else -np.inf

@@ -8,6 +8,7 @@ most `1 - confidence`. That holds however poor the score is, and however often t
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -50,6 +51,7 @@ class Calibration:
         return passed - 1 if passed else None
 
 
+@lru_cache
 def allowed_failures(size: int, risk: float, confidence: float) -> int:
     """The largest count with `BinomCDF(count; size, risk) <= 1 - confidence`, or -1 when there is none."""
     if risk <= 0:

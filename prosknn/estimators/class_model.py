@@ -5,6 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from prosknn.cpu_kernels.votes import class_log_odds
+from prosknn.scanning import read_only
+
 _TRACES_PER_CLASS = 30  # a class gets a term of its own from this many traces on
 _MOST_CLASS_TERMS = 32
 _FEWEST_TRACES = 20  # a moment with fewer open traces keeps the model of the moment before
@@ -77,12 +80,9 @@ class ClassModel:
         self, moment: int, predictors: np.ndarray, labels: np.ndarray, complete: np.ndarray, proven: np.ndarray
     ) -> np.ndarray:
         """inf where the label is proven, and -inf before k rows have been seen."""
-        scores = self.intercepts[moment][labels]
-        # Term by term: a matrix product would round a query's sum differently in different batches.
-        for slope, predictor in zip(self.slopes[moment], predictors, strict=True):
-            scores += slope * predictor
-        scores[~complete] = -np.inf
-        scores[proven] = np.inf
+        scores = np.empty(len(labels))
+        arrays = (self.slopes[moment], self.intercepts[moment], predictors, labels, complete, proven)
+        class_log_odds(*(read_only(np.ascontiguousarray(array)) for array in arrays), scores)
         return scores
 
     def replay(self, traces: Traces) -> np.ndarray:
