@@ -29,19 +29,19 @@ def exact(fitted):
 
 
 def test_the_bound_breaks_no_more_often_than_the_confidence_allows(fitted):
-    """Without calibration, or with it on the traces that the model was fitted on, most of these draws break it."""
-    traces, rng, draws = fitted._model.traces(Batch(Q), Runtime()), np.random.default_rng(0), 40
-    broken = saved = 0
+    """The class model is fitted on so few traces that it is overconfident: only calibration can keep the bound."""
+    traces, rng, draws, risk = fitted._model.traces(Batch(Q), Runtime()), np.random.default_rng(0), 40, 0.02
+    outcomes = {0.95: [], None: []}
     for _ in range(draws):
         order = rng.permutation(len(Q))
-        plan = CalibratedRule.from_traces(traces.part(order[:400]), 100, 3).plan(0.1, 0.95, "batch")
-        if plan.class_model:
-            rest = traces.part(order[400:])
-            stops = (plan.class_model.replay(rest) >= plan.threshold).argmax(0), np.arange(len(Q) - 400)
-            broken += rest.wrong[stops].mean() > 0.1
-            saved += rest.rows[stops].mean() < 0.8 * rest.rows[-1].mean()
-    assert broken <= binom.ppf(0.99, draws, 0.05)
-    assert saved > draws * 0.9
+        rule, rest = CalibratedRule.from_traces(traces.part(order[:800]), 30, 3), traces.part(order[800:])
+        scores = rule.class_model.replay(rest)
+        for confidence, seen in outcomes.items():
+            stops = (scores >= rule.plan(risk, confidence, "batch").threshold).argmax(0), np.arange(len(Q) - 800)
+            seen.append((rest.wrong[stops].mean() > risk, rest.rows[stops].mean() / rest.rows[-1].mean()))
+    (broken, work), (broken_uncalibrated, _) = (np.array(seen).T for seen in outcomes.values())
+    assert broken.sum() <= binom.ppf(0.99, draws, 0.05) < broken_uncalibrated.sum()
+    assert work.mean() < 0.9
 
 
 def test_a_live_search_stops_where_its_replay_does(fitted):
