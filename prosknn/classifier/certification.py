@@ -13,16 +13,28 @@ from prosknn.estimators.calibration import Calibration, allowed_failures
 from prosknn.estimators.class_model import ClassModel, Traces
 
 FEWEST_TRACES = 90  # a third to fit on, and enough left to vouch for a risk of 0.05
+MOST_TRACES = 60_000
+_TRACES, _DTW_TRACES = 6000, 3000
 _FIT_SIZES = (300, 2000)
 # Calibration sizes to choose from, in units of the smallest sample that could pass, about 3 / risk.
 _SAMPLE_MULTIPLES = (5, 7, 10, 15, 25)
-_REFIT_COST = 3e9  # of the logistic fits, in the units of Collection.row_cost
+REFIT_COST = 3e9  # of the logistic fits, in the units of Collection.row_cost
 _WORTHWHILE = 0.9  # of exact search's work; any closer, and a proof for every label is the better deal
 
 
 class SampleSize(NamedTuple):
     fit: int
     calibrate: int
+
+    @classmethod
+    def for_calibration(cls, calibrate: int) -> Self:
+        return cls(int(np.clip(calibrate // 3, *_FIT_SIZES)), calibrate)
+
+
+def stored_trace_count(metric: str, risk: float) -> int:
+    """How many reference rows a stored rule is trained on: more when a low risk needs them."""
+    usual = _DTW_TRACES if metric == "dtw" else _TRACES
+    return max(usual, math.ceil(min(25 / risk, MOST_TRACES))) if risk else usual
 
 
 @dataclass(frozen=True)
@@ -63,12 +75,12 @@ class CalibratedRule:
             if multiple * smallest > batch:
                 break
             calibrate = math.ceil(multiple * smallest)
-            size = SampleSize(int(np.clip(calibrate // 3, *_FIT_SIZES)), calibrate)
+            size = SampleSize.for_calibration(calibrate)
             place = calibration.last_within(
                 allowed_failures(calibrate, risk, confidence) / calibrate * calibration.size
             )
             rest = (batch - sum(size)) * calibration.work[place or 0]
-            work = sum(size) * self.exact_rows + rest + _REFIT_COST / row_cost
+            work = sum(size) * self.exact_rows + rest + REFIT_COST / row_cost
             if sum(size) < batch and work < least:
                 least, chosen = work, size
         return chosen

@@ -3,7 +3,6 @@
 This is what the commands and the workers use; it needs no scikit-learn, which is slow to import.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
@@ -14,7 +13,7 @@ import numpy as np
 
 from prosknn.classifier import storage
 from prosknn.classifier.building import build_collection, grow_collection
-from prosknn.classifier.certification import FEWEST_TRACES, CalibratedRule
+from prosknn.classifier.certification import FEWEST_TRACES, MOST_TRACES, CalibratedRule, stored_trace_count
 from prosknn.classifier.classes import encode_labels, restore_classes, store_classes
 from prosknn.classifier.collection import Collection
 from prosknn.classifier.devices import check_device
@@ -31,7 +30,6 @@ from prosknn.errors import InputError, ModelError
 from prosknn.estimators.class_model import Traces
 
 KIND = "classifier"
-_TRACES, _DTW_TRACES, _MOST_TRACES = 6000, 3000, 60_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,15 +94,14 @@ class Model:
                 f"Calibration needs at least {FEWEST_TRACES} queries, got {len(queries)}. About 25 / risk work well."
             )
         rng = np.random.default_rng(self.settings.seed)
-        chosen = rng.choice(len(queries), min(len(queries), _MOST_TRACES), replace=False)
+        chosen = rng.choice(len(queries), min(len(queries), MOST_TRACES), replace=False)
         return self._with_rule(Batch(queries, chosen), runtime)
 
     def _self_calibrated(self, rng: np.random.Generator, runtime: Runtime) -> Self:
         settings, rows = self.settings, self.n_rows
         if rows < max(FEWEST_TRACES, settings.n_neighbors + 1) or self.collection.n_leaves == 1:
             return replace(self, rule=None)
-        usual = _DTW_TRACES if settings.metric == "dtw" else _TRACES
-        wanted = max(usual, math.ceil(min(25 / settings.risk, _MOST_TRACES))) if settings.risk else usual
+        wanted = stored_trace_count(settings.metric, settings.risk)
         return self._with_rule(own_rows(self.collection, rng.choice(rows, min(rows, wanted), replace=False)), runtime)
 
     def _with_rule(self, batch: Batch, runtime: Runtime) -> Self:

@@ -10,7 +10,7 @@ import numpy as np
 
 from prosknn.classifier import storage
 from prosknn.classifier.building import build_collection
-from prosknn.classifier.certification import FEWEST_TRACES
+from prosknn.classifier.certification import FEWEST_TRACES, MOST_TRACES, REFIT_COST, SampleSize, stored_trace_count
 from prosknn.classifier.collection import Collection
 from prosknn.classifier.devices import check_device
 from prosknn.classifier.model import Model
@@ -30,10 +30,7 @@ from prosknn.estimators.distance_model import METHODS
 from prosknn.estimators.witnesses import Interval
 
 KIND = "index"
-_TRACES, _DTW_TRACES, _MOST_TRACES = 6000, 3000, 60_000
 _SAMPLE_MULTIPLE = 5  # of the smallest sample that could pass; at 95% confidence that makes 15 / risk
-_FIT_SIZES = (300, 2000)
-_FIT_COST = 3e9  # of fitting the estimators, in the units of Collection.row_cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +69,8 @@ class Searcher:
             raise InputError(f"distance_model must be one of {', '.join(map(repr, METHODS))}, got {method!r}.")
         rng = np.random.default_rng(self.settings.seed)
         if queries is None:
-            chosen = rng.choice(self.n_rows, min(self.n_rows, size or self._usual_size), replace=False)
+            size = size or stored_trace_count(self.settings.metric, 0)
+            chosen = rng.choice(self.n_rows, min(self.n_rows, size), replace=False)
             batch = own_rows(self.collection, chosen)
             if k == self.n_rows:  # no row can be left out, and every search reads them all
                 batch = batch._replace(excluded=None)
@@ -83,7 +81,7 @@ class Searcher:
                     f"Calibration needs at least {FEWEST_TRACES} queries, got {len(queries)}. "
                     "About 25 / risk work well."
                 )
-            batch = Batch(queries, rng.choice(len(queries), min(len(queries), size or _MOST_TRACES), replace=False))
+            batch = Batch(queries, rng.choice(len(queries), min(len(queries), size or MOST_TRACES), replace=False))
         training = Training.run(self.collection, batch, int(k), method, queries is not None, runtime)
         self.trainings.pop(int(k), None)  # the latest comes last
         self.trainings[int(k)] = training
@@ -101,11 +99,7 @@ class Searcher:
                 f"Call calibrate(queries, k={k}), or calibrate(k={k}) to use the reference rows instead."
             )
         method = list(others.values())[-1].method if others else METHODS[0]
-        return self.calibrate(None, k, runtime, method, max(self._usual_size, math.ceil(min(25 / risk, _MOST_TRACES))))
-
-    @property
-    def _usual_size(self) -> int:
-        return _DTW_TRACES if self.settings.metric == "dtw" else _TRACES
+        return self.calibrate(None, k, runtime, method, stored_trace_count(self.settings.metric, risk))
 
     def plan(
         self,
@@ -131,8 +125,8 @@ class Searcher:
 
         # The size is fixed before any row is seen, or the bound would not hold.
         calibrate = math.ceil(min(_SAMPLE_MULTIPLE * -math.log1p(-max(stop.confidence, 0.9)) / stop.risk, len(queries)))
-        fit = int(np.clip(calibrate // 3, *_FIT_SIZES))
-        if 2 * (fit + calibrate) > len(queries) or len(queries) * self.n_rows * self.collection.row_cost < _FIT_COST:
+        fit = SampleSize.for_calibration(calibrate).fit
+        if 2 * (fit + calibrate) > len(queries) or len(queries) * self.n_rows * self.collection.row_cost < REFIT_COST:
             return exact
         rng = np.random.default_rng(self.settings.seed if seed is None else seed)
         chosen = rng.choice(len(queries), fit + calibrate, replace=False)
