@@ -62,7 +62,7 @@ def test_search_lists_the_exact_neighbours_for_the_saved_k(folder, data, truth, 
     ],
 )
 def test_search_stops_early_on_a_classifier_whatever_the_chunks(folder, truth, monkeypatch, options, words):
-    monkeypatch.setattr(searcher, "_FIT_COST", 0)
+    monkeypatch.setattr(searcher, "REFIT_COST", 0)
     command = ("search", folder / "model", folder / "queries.npz", "-k", 2, *options)
     whole = run(*command)
     rows = pd.read_csv(io.StringIO(whole.stdout))["neighbour"].to_numpy().reshape(-1, 2)

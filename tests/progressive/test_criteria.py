@@ -22,7 +22,7 @@ def failures(found, distances, rows, stop):
 
 @pytest.fixture
 def any_batch_is_worth_certifying(monkeypatch):
-    monkeypatch.setattr(searcher, "_FIT_COST", 0)
+    monkeypatch.setattr(searcher, "REFIT_COST", 0)
 
 
 @pytest.mark.parametrize("k", [1, 10])
