@@ -36,7 +36,7 @@ class Rows(NamedTuple):
 
     values: np.ndarray  # (rows, width) float32 or float64; channels lie end to end
     affine: np.ndarray  # (rows, groups, 2) float64: group g is normalised as (value - [g, 0]) * [g, 1]; 0 groups: not
-    ids: np.ndarray  # (rows,) int32, the user's row numbers
+    ids: np.ndarray  # (rows,) int32, the user's row numbers, ascending within a leaf
     leaf_starts: np.ndarray  # (leaves + 1,) int64
 
 

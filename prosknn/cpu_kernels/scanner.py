@@ -89,6 +89,9 @@ def _rank_survivors(
     """Rank rows from the lowest bound up, so that the reach shrinks before the doubtful ones have their turn."""
     k = best.ids.shape[1]
     last, limit = natural(k - 1), reach(queries, best, q, k)
+    # Once k copies of the query are found, only a lower row number can win, and a leaf's row numbers ascend.
+    if best.squared[q, last] == 0 and rows.ids[strip] > best.ids[q, last]:
+        return
     _prefetch(queries.values, q)
     # While the reach is loose most rows are within it, so a few of the lowest go first, on their own.
     floor, ceiling = np.float32(-np.inf), min(limit, _low_quantile(bounds, slot, count))
@@ -109,9 +112,7 @@ def _rank_survivors(
             key = keys.following(shortlist, 0, listed, key)
             _prefetch(rows.values, strip + (key & _PLACE_MASK))
             row_id = rows.ids[row]
-            # Among copies of the query, only a lower row number can still win.
-            outranked = best.squared[q, last] == 0 and row_id > best.ids[q, last]
-            if row_id != queries.excluded[q] and not outranked:
+            if row_id != queries.excluded[q]:
                 offer(best, q, squared_distance(rows, row, queries, q, cosine), row_id)
                 limit = reach(queries, best, q, k)
         floor, ceiling = ceiling, limit
