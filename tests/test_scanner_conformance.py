@@ -50,9 +50,9 @@ def cases():
         return X, X[:count]
 
     def sloped(rows):
-        return rng.normal(size=(rows, 3)) @ basis + 1e-3 * rng.normal(size=(rows, 40))
+        return rng.normal(size=(rows, 3)) @ basis + 1e-3 * rng.normal(size=(rows, 64))
 
-    basis, copies = rng.normal(size=(3, 40)), np.tile(np.float32([[1, 2, 3], [1, 2, 5]]), (290, 1))
+    basis, copies = rng.normal(size=(3, 64)), np.tile(np.float32([[1, 2, 3], [1, 2, 5]]), (290, 1))
     axes = np.eye(6, dtype=np.float32)[rng.integers(6, size=30)] * rng.integers(1, 4, size=(30, 1))
     apart = np.float32(3000) * (np.arange(60) % 2)[:, None].astype(np.float32)
     dtw, cosine = {"metric": "dtw", "leaf_size": 20}, {"metric": "cosine", "leaf_size": 16}
