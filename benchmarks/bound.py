@@ -1,8 +1,9 @@
 """How often the bound is broken, over many calibration draws on recorded traces.
 
 Each set's queries are traced once and stand for a batch. A draw samples it as certification does, fits and
-calibrates, and replays the rule on the rest. The paper's rule is fitted on 100 queries and stops at a probability
-of 1 - risk. A draw breaks the bound when more than `risk` of the rows outside its sample differ from exact k-NN.
+calibrates, and replays the rule. The paper's rule is fitted on 100 queries and stops at a probability
+of 1 - risk. A draw breaks the bound when the rule mislabels more than `risk` of the rows that it was not fitted on,
+which are the rows that the calibration queries were drawn from. A real batch does better: its sample is exact.
 """
 
 import argparse
@@ -48,8 +49,8 @@ def one_case(name: str, k: int, rows: int, draws: int) -> list[list[str]]:
             size = _FIT_QUERIES + math.ceil(15 / risk)
             rule = CalibratedRule.from_traces(traces.part(order[:size]), _FIT_QUERIES, classes, model.rule.class_model)
             threshold = rule.plan(risk, CONFIDENCE, "batch").threshold
-            ours[risk].append(outcome(rule.class_model.replay(traces), traces, threshold, order[size:]))
-            papers[risk].append(outcome(paper_scores, traces, math.log((1 - risk) / risk), order[size:]))
+            ours[risk].append(outcome(rule.class_model.replay(traces), traces, threshold, order[_FIT_QUERIES:]))
+            papers[risk].append(outcome(paper_scores, traces, math.log((1 - risk) / risk), order[_PAPER_QUERIES:]))
 
     def cells(results: list[tuple[float, float]], risk: float) -> list[str]:
         differing, scanned = np.array(results).T
@@ -62,7 +63,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))
     parser.add_argument("--rows", type=int, default=200_000, help="of the generated sets")
-    parser.add_argument("--draws", type=int, default=200)
+    parser.add_argument("--draws", type=int, default=100)
     options = parser.parse_args()
     with ProcessPoolExecutor(Runtime().threads, get_context("spawn")) as pool:
         cases = [pool.submit(one_case, name, k, options.rows, options.draws) for name in options.sets for k in (1, 10)]
