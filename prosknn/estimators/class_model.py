@@ -5,7 +5,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from prosknn.cpu_kernels.votes import class_log_odds
 from prosknn.scanning import read_only
 
 _TRACES_PER_CLASS = 30  # a class gets a term of its own from this many traces on
@@ -80,6 +79,9 @@ class ClassModel:
         self, moment: int, predictors: np.ndarray, labels: np.ndarray, complete: np.ndarray, proven: np.ndarray
     ) -> np.ndarray:
         """inf where the label is proven, and -inf before k rows have been seen."""
+        # Here, as a worker's parent and `prosknn status` read certificates and must not load the kernels.
+        from prosknn.cpu_kernels.votes import class_log_odds
+
         scores = np.empty(len(labels))
         arrays = (self.slopes[moment], self.intercepts[moment], predictors, labels, complete, proven)
         class_log_odds(*(read_only(np.ascontiguousarray(array)) for array in arrays), scores)
