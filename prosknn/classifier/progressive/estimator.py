@@ -88,7 +88,7 @@ class ProgressiveIndex(BaseEstimator):
     def iter_search(
         self, query: Any, k: int = 5, stop: Criterion | None = None, *, confidence: float = 0.95
     ) -> Iterator[Step]:
-        """Follow one query: a step after 1, 2, 3, 4, 6, 9, ... leaves, until the answer is proven or `stop` says so.
+        """Follow one query: a step after 1, 2, 4, 8, ... leaves, until the answer is proven or `stop` says so.
 
         `confidence` is the level of each step's intervals and time bound.
         """
