@@ -12,8 +12,11 @@ from faiss.contrib.ivf_tools import add_preassigned
 
 _REFINEMENTS = (10, 4, 2)  # fast-scan candidates re-ranked, as a multiple of k
 _NPROBE_TOLERANCE = 1.03
-_GLANCE_SECONDS = 0.15  # of the leader's time, to compare speeds on
-_LEEWAY = 1.2  # for noise in those short timings
+_GLANCE_SECONDS = 0.1  # of the leader's time, to compare speeds on
+_LEEWAY = 1.15  # for noise in those short timings
+_PARTS = 4
+
+Disagreements = Callable[[np.ndarray, int], int]  # of the neighbours of the queries from this one on
 
 
 @dataclass
@@ -34,7 +37,7 @@ class Tuned(NamedTuple):
     variant: Variant
     nprobe: int
     seconds: float
-    agreement: float
+    passed: bool
 
 
 def flat(X: np.ndarray) -> Any:
@@ -80,22 +83,22 @@ def _on_lists_of(trained: Any, X: np.ndarray, exact: Any) -> Iterator[Variant]:
     yield Variant(f"IVF{lists},Flat", trained if trained.ntotal else filled(trained), lists)
 
 
-def fastest(
-    variants: list[Variant], queries: np.ndarray, k: int, agreement: Callable[[np.ndarray], float], target: float
-) -> Tuned:
+def fastest(variants: list[Variant], queries: np.ndarray, k: int, disagreements: Disagreements, target: float) -> Tuned:
     """The fastest variant at its smallest nprobe (to 3%) whose neighbours reach the target agreement."""
     best: Tuned | None = None
+    allowed = round((1 - target) * len(queries))
     for variant in variants:
         # A challenger gets the largest nprobe that could still win. If it misses the target there, it is out.
         nprobe = _affordable(variant, best, queries, k) if best else 1
         failing, passing = 0, None
         while nprobe:
-            start = time.perf_counter()
-            found = variant.search(queries, k, nprobe)
-            trial = Tuned(variant, nprobe, time.perf_counter() - start, agreement(found))
-            if trial.agreement >= target:
+            trial = _trial(variant, nprobe, queries, k, disagreements, allowed)
+            if trial.passed:
                 passing = trial
             elif not passing and (best or nprobe == variant.lists):
+                break
+            elif best and trial.seconds > _LEEWAY * best.seconds:  # and it needs more still
+                passing = None
                 break
             else:
                 failing = nprobe
@@ -109,9 +112,23 @@ def fastest(
     return best
 
 
+def _trial(
+    variant: Variant, nprobe: int, queries: np.ndarray, k: int, disagreements: Disagreements, allowed: int
+) -> Tuned:
+    """In parts, to give up as soon as too many labels differ. The time is then extrapolated."""
+    seconds, size = 0.0, -(-len(queries) // _PARTS)
+    for first in range(0, len(queries), size):
+        start = time.perf_counter()
+        found = variant.search(queries[first : first + size], k, nprobe)
+        seconds += time.perf_counter() - start
+        if (allowed := allowed - disagreements(found, first)) < 0:
+            break
+    return Tuned(variant, nprobe, seconds * len(queries) / (first + len(found)), allowed >= 0)
+
+
 def _affordable(variant: Variant, leader: Tuned, queries: np.ndarray, k: int) -> int:
     """About the largest nprobe at which the variant keeps up with the leader, erring high; 0 if there is none."""
-    few = queries[: max(200, int(len(queries) * _GLANCE_SECONDS / leader.seconds))]
+    few = queries[: max(100, int(len(queries) * _GLANCE_SECONDS / leader.seconds))]
     allowed = _LEEWAY * _seconds(leader.variant, leader.nprobe, few, k)
     nprobe = max(1, leader.nprobe * variant.lists // (4 * leader.variant.lists))
     fits, too_slow = 0, variant.lists + 1

@@ -24,8 +24,8 @@ from prosknn.evaluation.generators import cbf
 
 K = 10
 RISKS = (0.05, 0.01)
-SETS = {"cbf1": "CBF1", "cbf3": "CBF3", "fashion": "Fashion", "ecg": "ECG", "intents": "intents", "crop": "Crop"}
-_FEWER_QUERIES = {"cbf1": 1000}  # tuning faiss for 99% on more would take most of an hour
+SETS = {"crop": "Crop", "intents": "intents", "ecg": "ECG", "fashion": "Fashion", "cbf3": "CBF3", "cbf1": "CBF1"}
+_FEWER_QUERIES = {"cbf1": 600}  # tuning faiss for 99% on more would take most of an hour
 _CERTIFIED_QUERIES = 100_000
 _SETTLE_SECONDS = 0.1  # OpenMP and BLAS threads spin for a while after their work
 
@@ -72,10 +72,10 @@ class Race:
         self.codes = np.searchsorted(self.ours.classes_, data.y)
         self.exact = self.ours.classify(self.queries, risk=0).labels
 
-    def agreement(self, neighbours: np.ndarray) -> float:
+    def disagreements(self, neighbours: np.ndarray, first: int) -> int:
         votes = np.zeros((len(neighbours), len(self.ours.classes_)))
         np.add.at(votes, (np.arange(len(neighbours))[:, None], self.codes[neighbours]), neighbours >= 0)
-        return float((self.ours.classes_[votes.argmax(1)] == self.exact).mean())
+        return int((self.ours.classes_[votes.argmax(1)] != self.exact[first : first + len(votes)]).sum())
 
     def cases(self) -> Iterator[Case]:
         flat, queries = faiss_peer.flat(self.data.X), self.queries
@@ -93,7 +93,7 @@ class Race:
         queries = self.queries
         result = self.ours.set_params(risk=risk).classify(queries, certify=False)
         agreement = float((result.labels == self.exact).mean())
-        tuned = faiss_peer.fastest(self.variants, queries, K, self.agreement, agreement)
+        tuned = faiss_peer.fastest(self.variants, queries, K, self.disagreements, agreement)
         figures = duel(
             lambda: self.ours.predict(queries), lambda: tuned.variant.search(queries, K, tuned.nprobe), len(queries)
         )
@@ -103,7 +103,7 @@ class Race:
     def certified(self, queries: np.ndarray) -> Case:
         """A large batch with its sample, against faiss at the bare 95%. Agreement is checked on the first rows."""
         queries = np.vstack([self.queries, queries])
-        tuned = faiss_peer.fastest(self.variants, self.queries, K, self.agreement, 1 - RISKS[0])
+        tuned = faiss_peer.fastest(self.variants, self.queries, K, self.disagreements, 1 - RISKS[0])
         result = self.ours.classify(queries, risk=RISKS[0])
         agreement = float((result.labels[: len(self.exact)] == self.exact).mean())
         figures = duel(
@@ -199,7 +199,7 @@ def main() -> None:
             extras.append(race.certified(cbf(options.queries * (_CERTIFIED_QUERIES // 10_000 - 1), seed=2)[0]))
             if options.device == "cpu":
                 notes.append(race.share_of_peak(exact.scanned))
-        print(race.name, *(f"{case.ratio:.1f}x" for case in (exact, *early)), file=sys.stderr)
+        print(exact, *early, fits[-1], *extras, *notes, sep="\n", file=sys.stderr, flush=True)  # a run is long
     print()
     print_cases(cases + extras)
     mean = statistics.geometric_mean(case.ratio for case in cases)
