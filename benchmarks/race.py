@@ -25,7 +25,7 @@ from prosknn.evaluation.generators import cbf
 K = 10
 RISKS = (0.05, 0.01)
 SETS = {"crop": "Crop", "intents": "intents", "ecg": "ECG", "fashion": "Fashion", "cbf3": "CBF3", "cbf1": "CBF1"}
-_FEWER_QUERIES = {"cbf1": 600}  # tuning faiss for 99% on more would take most of an hour
+_FEWER_QUERIES = {"cbf1": 1000}  # tuning faiss for 99% on more would take most of an hour
 _CERTIFIED_QUERIES = 100_000
 _SETTLE_SECONDS = 0.1  # OpenMP and BLAS threads spin for a while after their work
 
