@@ -18,11 +18,13 @@ _TRAINING_VALUES = 2**26
 _ITERATIONS = 12
 _DEEPEST = 8  # past this, as with copies of one row, a cell is simply cut into equal parts
 _ASSIGN_ROWS = 1024
+_SETTLING_ITERATIONS = 2  # at the end, in which no centre is moved to another cell
+_SMALL_CELL, _LARGE_CELL = 0.4, 1.5  # times the mean size
 
 
-def centre_distances(centres: np.ndarray) -> Matrix:
-    """Applied to points, gives their squared distance to each centre, less their own squared length."""
-    return Matrix(np.ascontiguousarray(-2 * centres.T), np.einsum("ij,ij->i", centres, centres))
+def centre_distances(centres: np.ndarray, offsets: np.ndarray | float = 0.0) -> Matrix:
+    """Applied to points, gives their squared distance to each centre plus its offset, less their own squared length."""
+    return Matrix(np.ascontiguousarray(-2 * centres.T), np.einsum("ij,ij->i", centres, centres) + offsets)
 
 
 def split(
@@ -94,4 +96,26 @@ def _lloyd(points: np.ndarray, count: int, rng: np.random.Generator, runtime: Ru
         sizes = np.bincount(assigned, minlength=count)
         sums = csc_array((ones, assigned, columns), shape=(count, len(points))) @ points
         centres[sizes > 0] = sums[sizes > 0] / sizes[sizes > 0, None]
+        if iteration < _ITERATIONS - _SETTLING_ITERATIONS:
+            _even_out(points, centres, group(columns[:-1], assigned, count), rng)
     return centres
+
+
+def _even_out(points: np.ndarray, centres: np.ndarray, cells: list[np.ndarray], rng: np.random.Generator) -> None:
+    """Halve the largest cells with the centres of the smallest.
+
+    In many dimensions Lloyd's algorithm leaves some centres with a row or two, while a few take most of the rows.
+    """
+    sizes = np.array([len(cell) for cell in cells]) * (len(cells) / len(points))
+    order = np.argsort(sizes, kind="stable")
+    for small, large in zip(order[: len(cells) // 2], order[::-1], strict=False):
+        even = sizes[small] > _SMALL_CELL and sizes[large] < _LARGE_CELL
+        if even or sizes[large] <= max(1, 2 * sizes[small]) or len(cells[large]) < 2:
+            return
+        members = points[cells[large]]
+        residuals = (members - centres[large]).astype(np.float64)
+        along = np.einsum("ij,j->i", residuals, residuals[rng.integers(len(members))])
+        for _ in range(2):  # towards the cell's principal axis
+            along = np.einsum("ij,j->i", residuals, np.einsum("i,ij->j", along, residuals))
+        halves = np.array_split(members[np.argsort(along, kind="stable")], 2)
+        centres[large], centres[small] = (half.mean(0) for half in halves)
