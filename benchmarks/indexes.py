@@ -13,10 +13,10 @@ import numpy as np
 from benchmarks.harness import Dataset, load_dataset, machine, print_table, timed
 from prosknn.classifier.building import build_collection
 from prosknn.classifier.classes import encode_labels
-from prosknn.classifier.collection import Collection
 from prosknn.classifier.index import INDEX_TYPES
 from prosknn.classifier.labelling import Classification
 from prosknn.classifier.model import Model
+from prosknn.classifier.ordering import leaves_of, rows_to_reach
 from prosknn.classifier.settings import Runtime, Settings
 from prosknn.classifier.source import as_floats
 from prosknn.evaluation.generators import random_walks
@@ -54,18 +54,10 @@ def measure(data: Dataset, settings: Settings, budget: float) -> list[str]:
 
     searched = queries[: _EXACT_DTW_QUERIES if settings.metric == "dtw" else _EXACT_QUERIES]
     exact, result = scan(searched, 0)
-    to_neighbours = np.quantile(rows_to_reach(collection, searched, result.neighbours), RECALL) / model.n_rows
+    promise = collection.centres.promise(collection.space.place(as_floats(searched)))
+    reached = rows_to_reach(collection, promise, leaves_of(collection, result.neighbours))
+    to_neighbours = np.quantile(reached, RECALL) / model.n_rows
     return [f"{build_seconds:.2f}", f"{to_neighbours:.1%}", *exact, *scan(queries, RISK)[0]]
-
-
-def rows_to_reach(collection: Collection, queries: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
-    """For each neighbour, the rows in its query's visit order up to the end of the neighbour's leaf."""
-    sizes = np.diff(collection.rows.leaf_starts)
-    promise = collection.index.survey(collection.space.place(as_floats(queries))).promise[:, : len(sizes)]
-    order = promise.argsort(1)
-    by_leaf = np.take_along_axis(sizes[order].cumsum(1), order.argsort(1), 1)
-    leaf_of_row = np.repeat(np.arange(len(sizes)), sizes)[collection.rows.ids.argsort()]
-    return np.take_along_axis(by_leaf, leaf_of_row[neighbours], 1)
 
 
 def load(name: str, rows: int, queries: int) -> Dataset:

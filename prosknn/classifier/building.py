@@ -9,8 +9,10 @@ import numpy as np
 
 from prosknn.classifier.collection import Collection, leaf_summary, row_arrays
 from prosknn.classifier.index import INDEX_TYPES, choose_index
+from prosknn.classifier.index.centres import Ordering
 from prosknn.classifier.index.clustering import group, split
 from prosknn.classifier.index.interface import Partition
+from prosknn.classifier.ordering import with_best_ordering
 from prosknn.classifier.settings import Runtime, Settings
 from prosknn.classifier.source import Source, as_rows, block_rows
 from prosknn.classifier.space import Space
@@ -19,7 +21,7 @@ from prosknn.cpu_kernels.codes import tile_starts
 from prosknn.errors import InputError
 
 _PRIVATE_BYTES = 2**26  # smaller arrays are not worth a scratch file
-_SURVEY_CELLS = 2**22
+_PROMISE_CELLS = 2**22
 
 
 def build_collection(
@@ -33,7 +35,7 @@ def build_collection(
     space = Space.fit(source, X.shape[1:], settings, rng)
     name = choose_index(settings.index, space)
     partition = INDEX_TYPES[name].partition(source, space, _leaf_size(settings, space, len(X)), rng, runtime)
-    return lay_out(source, space, name, partition, runtime, scratch)
+    return with_best_ordering(lay_out(source, space, name, partition, runtime, scratch), rng, runtime)
 
 
 def grow_collection(
@@ -44,24 +46,24 @@ def grow_collection(
     runtime: Runtime,
     scratch: Path | None = None,
 ) -> Collection:
-    """A collection in which each new row has joined its most promising leaf. Only leaves that overflow are split."""
+    """A collection in which each new row has joined the nearest centre. Only leaves that overflow are split."""
     space, rows = held.space, held.rows
     source = Source(as_rows(X, space.row_shape), rows.values, rows.ids)
     numbers = np.arange(held.n_rows, len(source), dtype=np.int32)
-    assigned = np.empty(len(numbers), np.int32)
+    assigned, centres = np.empty(len(numbers), np.int32), held.centres_under(Ordering())
 
     def route(block: slice) -> None:
-        promise = held.index.survey(space.place(source.take(numbers[block]))).promise
+        promise = centres.promise(space.place(source.take(numbers[block])))
         assigned[block] = promise[:, : held.n_leaves].argmin(1)
 
-    step = max(1, min(block_rows(space.width), _SURVEY_CELLS // held.n_leaves))
+    step = max(1, min(block_rows(space.width), _PROMISE_CELLS // held.n_leaves))
     for_blocks(route, len(numbers), step, runtime, "Assigning rows to leaves")
     leaf_size, quietly = _leaf_size(settings, space, len(source)), Runtime(n_jobs=runtime.n_jobs)
     joined = zip(np.split(rows.ids, rows.leaf_starts[1:-1]), group(numbers, assigned, held.n_leaves), strict=True)
     parts = [split(source, space, np.concatenate(members), leaf_size, rng, quietly) for members in joined]
     traits = np.repeat(held.arrays["traits"], [len(part) for part in parts], axis=0)
     partition = Partition([leaf for part in parts for leaf in part], traits)
-    return lay_out(source, space, held.index_name, partition, runtime, scratch)
+    return with_best_ordering(lay_out(source, space, held.index_name, partition, runtime, scratch), rng, runtime)
 
 
 def _leaf_size(settings: Settings, space: Space, rows: int) -> int:
@@ -92,7 +94,7 @@ def lay_out(
 
     for_blocks(fill, len(members), 8, runtime, "Laying out leaves")
     arrays |= {name: np.stack([summary[name] for summary in summaries]) for name in summaries[0]}
-    return Collection(space, index_name, arrays | {"leaf_starts": starts, "traits": partition.traits})
+    return Collection(space, index_name, arrays | {"leaf_starts": starts, "traits": partition.traits}, Ordering())
 
 
 def _zeros(shape: tuple[int, ...], dtype: np.dtype, scratch: Path | None) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from prosknn.classifier.index import INDEX_TYPES
+from prosknn.classifier.index.centres import Centres, Ordering
 from prosknn.classifier.space import LEADING_AXES, Placed, Space
 from prosknn.classifier.storage import Stored, expect, require
 from prosknn.cpu_kernels.codes import SPARE_TILES, TILE_ROWS, Codes, encode_leaf, tile_starts, tile_words
@@ -16,18 +17,21 @@ _INDEX_PREFIX = "index_"
 
 
 class Collection:
-    def __init__(self, space: Space, index_name: str, arrays: Mapping[str, np.ndarray]) -> None:
-        self.space, self.index_name = space, index_name
+    def __init__(self, space: Space, index_name: str, arrays: Mapping[str, np.ndarray], ordering: Ordering) -> None:
+        self.space, self.index_name, self.ordering = space, index_name, ordering
         self.arrays = {name: read_only(array) for name, array in arrays.items()}
         self.rows = Rows(*(self.arrays[name] for name in Rows._fields))
         self.n_rows, self.n_leaves = len(self.rows.ids), len(self.rows.leaf_starts) - 1
         summaries = {name.removeprefix(_INDEX_PREFIX): array for name, array in self.arrays.items()}
-        self.index = INDEX_TYPES[index_name](space, summaries)
+        self.index, self.centres = INDEX_TYPES[index_name](space, summaries), self.centres_under(ordering)
         self.scanners: dict[Any, Scanner] = {}  # by device, made on first use
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor: scanners hold device memory, and unpickled arrays come back writable.
-        return type(self), (self.space, self.index_name, self.arrays)
+        return type(self), (self.space, self.index_name, self.arrays, self.ordering)
+
+    def centres_under(self, ordering: Ordering) -> Centres:
+        return Centres(self.space, self.arrays["index_centre"], self.arrays["index_spread"], ordering)
 
     @property
     def leaves(self) -> Leaves:
@@ -55,6 +59,7 @@ class Collection:
         space = self.space
         facts = {"row_shape": space.row_shape, "metric": space.metric, "znorm": space.znorm, "radius": space.radius}
         facts |= {"unit": space.unit, "projected": space.projected, "index": self.index_name}
+        facts |= self.ordering._asdict()
         return Stored({"collection": facts}, {**self.arrays, "origin": space.origin, "axes": space.axes})
 
     @classmethod
@@ -63,6 +68,8 @@ class Collection:
         facts, arrays = stored.facts["collection"], stored.arrays
         space, index_name = _restore_space(facts, arrays), facts["index"]
         require(index_name in INDEX_TYPES, f"its index, {index_name!r}, is unknown")
+        ordering = Ordering(float(facts["spread_weight"]), bool(facts["coded"]))
+        require(0 <= ordering.spread_weight <= 1, "its visit order is out of range")
         starts = expect(arrays, "leaf_starts", (None,), np.int64)
         require(len(starts) > 1 and starts[0] == 0 and (starts[1:] > starts[:-1]).all(), "its leaves overlap")
         leaves, narrow = len(starts) - 1, arrays["values"].dtype == np.float32
@@ -75,7 +82,7 @@ class Collection:
         require(checked["ids"].min() >= 0 and checked["ids"].max() < len(seen), "its row numbers are out of range")
         seen[checked["ids"]] = True
         require(seen.all(), "its row numbers repeat")
-        return cls(space, index_name, checked | {"leaf_starts": starts, "traits": traits})
+        return cls(space, index_name, checked | {"leaf_starts": starts, "traits": traits}, ordering)
 
 
 def row_arrays(space: Space, leaf_starts: np.ndarray, dtype: np.dtype) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
@@ -94,7 +101,7 @@ def row_arrays(space: Space, leaf_starts: np.ndarray, dtype: np.dtype) -> dict[s
 
 def leaf_summary(space: Space, index_name: str, leaf: Placed, traits: np.ndarray) -> dict[str, np.ndarray]:
     """One leaf's share of the index's arrays and of the codes."""
-    summary = INDEX_TYPES[index_name].summarise(space, leaf, traits)
+    summary = Centres.summarise(leaf) | INDEX_TYPES[index_name].summarise(space, leaf, traits)
     arrays = {_INDEX_PREFIX + name: array for name, array in summary.items()}
     if space.metric != "dtw":
         arrays |= dict(zip(Codes._fields, encode_leaf(leaf.points, space.dimensions), strict=True))

@@ -36,11 +36,13 @@ class _UntilFinished:
         return state.finished
 
 
-def nearest(collection: Collection, batch: Batch, k: int, runtime: Runtime) -> tuple[np.ndarray, np.ndarray]:
+def nearest(
+    collection: Collection, batch: Batch, k: int, runtime: Runtime, stage: str = "Searching"
+) -> tuple[np.ndarray, np.ndarray]:
     """Distances and row numbers, each `(queries, k)`, nearest first."""
     check_k(k, collection.n_rows - (batch.excluded is not None))
     rule = _UntilFinished(collection, batch.size, int(k))
-    search(collection, batch, rule, runtime, "Searching")
+    search(collection, batch, rule, runtime, stage)
     return as_distances(rule.squared, collection.space.metric), rule.ids
 
 

@@ -113,7 +113,8 @@ def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice,
     check_values(values, numbers + batch.first_row, space.row_shape)
     placed = space.place(values)
     queries = space.queries(placed, None if batch.excluded is None else batch.excluded[block])
-    frontier = open_frontier(*collection.index.survey(placed), collection.n_leaves)
+    index, promise = collection.index, collection.centres.promise(placed)
+    frontier = open_frontier(promise, index.intervals(placed), index.boxes, collection.n_leaves)
     best = Neighbours.empty(len(values), rule.tracked)
     scan = scanner.start(queries, best)
     active, place = np.arange(len(values), dtype=np.int32), 0

@@ -15,10 +15,11 @@ from numpy.lib import format as npy
 
 import prosknn
 from prosknn.atomic import atomic_directory
+from prosknn.classifier.migrations import MIGRATIONS
 from prosknn.errors import InputError, ModelError
 
 FORMAT = "prosknn-model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 _ALWAYS_VERIFIED_BYTES = 2**24  # checksums of larger arrays are checked only on request, so that loading stays quick
 _WRITE_BYTES = 2**24
@@ -95,6 +96,8 @@ def read(path: Path, verify: bool = False) -> Stored:
             with reading(path):
                 facts = dict(manifest["model"])
                 arrays = {name: _read_array(path, name, entry, verify) for name, entry in facts.pop("arrays").items()}
+                for version in range(manifest["format_version"], FORMAT_VERSION):
+                    MIGRATIONS[version](facts, arrays)
         except ModelError:
             if _manifest(path) == manifest:
                 raise

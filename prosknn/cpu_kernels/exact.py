@@ -10,20 +10,11 @@ import numpy as np
 from numba import types
 
 from prosknn.cpu_kernels.target import inlined, natural
-from prosknn.cpu_kernels.vector_ir import F64, I32, Emitter, Pointer, Value, Variable, vector_code
+from prosknn.cpu_kernels.vector_ir import F64, Emitter, Pointer, Value, Variable, vector_code
 from prosknn.scanning import ORTHOGONAL_TOLERANCE, Neighbours, Queries, Rows
 
 LANES = 16
 _LARGEST_REACH = float(np.finfo(np.float32).max) / 2  # below the inf that marks padding
-
-
-def _sweep(emit: Emitter, count: Value, step: Callable[[Value, Value | None], None]) -> None:
-    """Call `step(offset, mask)` on each full vector of `count` elements, then on the ragged end."""
-    whole = count & -LANES
-    with emit.loop(0, whole, LANES) as at:
-        step(at, None)
-    with emit.when(whole < count):
-        step(whole, emit.lane_numbers(LANES) < (count - whole).to(I32))
 
 
 def _squared_gap(
@@ -35,7 +26,7 @@ def _squared_gap(
         gap = normalise((row + at).load(LANES, mask).to(F64)) - (query + at).load(LANES, mask)
         total.value += gap * gap if mask is None else (gap * gap).where(mask, 0)
 
-    _sweep(emit, count, step)
+    emit.sweep(count, LANES, step)
     return total.value.sum()
 
 
@@ -68,7 +59,7 @@ def summary(
         squares.value += value * value
         largest.value = largest.value.maximum(abs(value))
 
-    _sweep(emit, count, step)
+    emit.sweep(count, LANES, step)
     return total.value.sum(), squares.value.sum(), largest.value.reduce(Value.maximum)
 
 

@@ -1,4 +1,7 @@
-"""Each query's way through the leaves: which come next, and whether any that remain can matter."""
+"""Each query's way through the leaves: which come next, and whether any that remain can matter.
+
+Most queries stop after a leaf or two, so bounds are worked out only when asked for, and never kept.
+"""
 
 from typing import NamedTuple
 
@@ -7,34 +10,38 @@ from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from prosknn.cpu_kernels import keys
+from prosknn.cpu_kernels.boxes import Boxes, Intervals, leaf_gap, panel_within
 from prosknn.cpu_kernels.exact import reach
 from prosknn.cpu_kernels.keys import END, LANES
 from prosknn.cpu_kernels.target import compiled, inlined, natural
 from prosknn.cpu_kernels.vector_ir import I32, Emitter, Pointer, Value, vector_code
-from prosknn.scanning import Neighbours, Pairs, Queries
+from prosknn.scanning import Neighbours, Pairs, Queries, read_only
 
 _FEW_LEAVES = 12  # up to here, taking leaves one at a time beats bisecting for the last of them
+_FEW_OF_PANEL = 4  # up to here, bounding leaves one at a time beats bounding all 16
 
 
 class Frontier(NamedTuple):
     order: np.ndarray  # (queries, padded leaves) int32: the keys of the leaves' promise, lowest first
-    bounds: np.ndarray  # (queries, padded leaves) float32: no point of the leaf is nearer, squared
     nearby: np.ndarray  # (queries, 16) int32: the keys of some of the first leaves, or END
+    beyond: np.ndarray  # (queries,) int32: the lowest key that is not nearby, or END
     first: np.ndarray  # (queries,) int32: the key of the first leaf
     upcoming: np.ndarray  # (queries,) int32: the key of the next leaf, or END
     leaves_visited: np.ndarray  # (queries,) int64: leaves scanned; those ruled out by their bound do not count
     rows_scanned: np.ndarray  # (queries,) int64
+    intervals: Intervals
+    boxes: Boxes
     leaves: int
     leaf_mask: int  # the bits of a key that hold the leaf
 
 
-def open_frontier(promise: np.ndarray, bounds: np.ndarray, leaves: int) -> Frontier:
+def open_frontier(promise: np.ndarray, intervals: Intervals, boxes: Boxes, leaves: int) -> Frontier:
     """Start at the most promising leaf. `promise` is overwritten."""
-    first, upcoming = np.empty((2, len(promise)), np.int32)
-    leaves_visited, rows_scanned = np.zeros((2, len(promise)), np.int64)
-    mask = (1 << leaves.bit_length()) - 1
+    beyond, first, upcoming = np.empty((3, len(promise)), np.int32)
+    visited, scanned = np.zeros((2, len(promise)), np.int64)
+    mask, intervals = (1 << leaves.bit_length()) - 1, Intervals(*map(read_only, intervals))
     order, nearby = promise.view(np.int32), np.empty((len(promise), LANES), np.int32)
-    frontier = Frontier(order, bounds, nearby, first, upcoming, leaves_visited, rows_scanned, leaves, mask)
+    frontier = Frontier(order, nearby, beyond, first, upcoming, visited, scanned, intervals, boxes, leaves, mask)
     _rank(frontier)
     return frontier
 
@@ -53,23 +60,53 @@ def next_pairs(
 @compiled
 def _rank(frontier: Frontier) -> None:
     for q in range(len(frontier.order)):
-        keys.pack(frontier.order, q, frontier.leaves, frontier.leaf_mask)
-        keys.lane_minima(frontier.order, q, frontier.leaves, frontier.nearby)
+        frontier.beyond[q] = keys.pack_with_minima(
+            frontier.order, q, frontier.leaves, frontier.leaf_mask, frontier.nearby
+        )
         frontier.first[q] = frontier.upcoming[q] = keys.following(frontier.nearby, q, LANES, -1)
 
 
 @vector_code(types.int64)
-def _in_reach(
-    emit: Emitter, order: Pointer, bounds: Pointer, q: Value, at: Value, start: Value, stop: Value, limit: Value
-) -> Value:
-    """A bit for each leaf of one vector whose key is in `start` to `stop` and whose bound is within `limit`."""
+def _between(emit: Emitter, order: Pointer, q: Value, at: Value, start: Value, stop: Value) -> Value:
+    """A bit for each leaf of one panel whose key is in `start` to `stop`."""
     key = (order.row(q) + at).load(LANES)
-    return ((key >= start.to(I32)) & (key < stop.to(I32)) & ((bounds.row(q) + at).load(LANES) <= limit)).mask()
+    return ((key >= start.to(I32)) & (key < stop.to(I32))).mask()
 
 
 @vector_code(types.int64)
 def _other_class(emit: Emitter, leaf_classes: Pointer, at: Value, label: Value) -> Value:
     return (leaf_classes + at).load(LANES).differs(label.to(I32)).mask()
+
+
+@vector_code(types.int64)
+def _bits_set(emit: Emitter, bits: Value) -> Value:
+    return bits.apply("llvm.ctpop")
+
+
+@inlined
+def _in_reach(frontier: Frontier, q: int, leaf: int, limit: np.float32) -> bool:
+    return leaf_gap(frontier.intervals.low, frontier.intervals.high, q, frontier.boxes.sides, leaf) <= limit
+
+
+@inlined
+def _those_in_reach(frontier: Frontier, q: int, at: int, leaves: int, limit: np.float32) -> int:
+    """Of a panel's `leaves`, given as bits, those whose bound is within `limit`."""
+    if _bits_set(leaves) > _FEW_OF_PANEL:
+        low, high = frontier.intervals
+        return leaves & panel_within(low, high, q, frontier.boxes.panels, at // LANES, limit)
+    hits = 0
+    while leaves:
+        lane = trailing_zeros(leaves)
+        hits |= np.int64(_in_reach(frontier, q, at + lane, limit)) << lane
+        leaves &= leaves - 1
+    return hits
+
+
+@inlined
+def _key_after(frontier: Frontier, q: int, key: int) -> int:
+    if key < frontier.beyond[q]:  # which spares a pass over all the keys
+        return min(keys.following(frontier.nearby, q, LANES, key), np.int64(frontier.beyond[q]))
+    return keys.following(frontier.order, q, frontier.leaves, key)
 
 
 @inlined
@@ -107,12 +144,12 @@ def _take(
         if stop - start <= _FEW_LEAVES:
             for _ in range(start, stop):
                 taken[natural(count)] = leaf = natural(key & frontier.leaf_mask)
-                count += frontier.bounds[q, leaf] <= limit
-                key = keys.following(frontier.order, q, frontier.leaves, key)
+                count += _in_reach(frontier, q, leaf, limit)
+                key = _key_after(frontier, q, key)
         else:
             first, key = key, _key_at(frontier, q, stop)
             for at in range(0, frontier.leaves, LANES):
-                hits = _in_reach(frontier.order, frontier.bounds, q, at, first, key, limit)
+                hits = _those_in_reach(frontier, q, at, _between(frontier.order, q, at, first, key), limit)
                 while hits:
                     taken[natural(count)] = at + trailing_zeros(hits)
                     count += 1
@@ -146,9 +183,12 @@ def find_finished(
     """Mark the queries whose k nearest are final, because every remaining leaf is out of reach."""
     for slot in range(len(active)):
         q = natural(active[slot])
-        limit, at = reach(queries, best, q, k), 0
-        while at < frontier.leaves and not _in_reach(
-            frontier.order, frontier.bounds, q, at, frontier.upcoming[q], END, limit
+        limit, key, at = reach(queries, best, q, k), frontier.upcoming[q], 0
+        if key == END or _in_reach(frontier, q, key & frontier.leaf_mask, limit):
+            finished[slot] = key == END
+            continue
+        while at < frontier.leaves and not _those_in_reach(
+            frontier, q, at, _between(frontier.order, q, at, key, END), limit
         ):
             at += LANES
         finished[slot] = at >= frontier.leaves
@@ -157,8 +197,16 @@ def find_finished(
 @inlined
 def rival_in_reach(frontier: Frontier, q: int, limit: np.float32, leaf_classes: np.ndarray, label: int) -> bool:
     """Whether a remaining leaf within `limit` holds any class but `label`."""
+    upcoming = frontier.upcoming[q]
+    if upcoming == END:
+        return False
+    for lane in range(-1, LANES):  # the likeliest first
+        key = upcoming if lane < 0 else frontier.nearby[q, natural(lane)]
+        leaf = natural(key & frontier.leaf_mask)
+        if upcoming <= key < END and leaf_classes[leaf] != label and _in_reach(frontier, q, leaf, limit):
+            return True
     for at in range(0, frontier.leaves, LANES):
-        hits = _in_reach(frontier.order, frontier.bounds, q, at, frontier.upcoming[q], END, limit)
-        if hits & _other_class(leaf_classes, at, label):
+        rivals = _between(frontier.order, q, at, upcoming, END) & _other_class(leaf_classes, at, label)
+        if _those_in_reach(frontier, q, at, rivals, limit):
             return True
     return False

@@ -210,6 +210,14 @@ class Emitter:
             last = self.builder.block
         _forbid_unrolling(last.terminator)
 
+    def sweep(self, count: Value, lanes: int, step: Callable[[Value, Value | None], None]) -> None:
+        """Call `step(offset, None)` on each full vector of `count` elements, and `step(offset, mask)` on the rest."""
+        whole = count & -lanes
+        with self.loop(0, whole, lanes) as at:
+            step(at, None)
+        with self.when(whole < count):
+            step(whole, self.lane_numbers(lanes) < (count - whole).to(I32))
+
     def when(self, condition: Value) -> Any:
         return self.builder.if_then(condition.raw)
 

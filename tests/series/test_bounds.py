@@ -38,7 +38,8 @@ def leaf_bounds(collection, Q):
     """For each query and row, the bound of the row's leaf, less what the reach allows for rounding."""
     space, rows = collection.space, collection.rows
     placed = space.place(Q.reshape(len(Q), -1))
-    queries, by_leaf = space.queries(placed), collection.index.survey(placed).bounds[:, : collection.n_leaves]
+    index, queries = collection.index, space.queries(placed)
+    by_leaf = index.boxes.gaps(*index.intervals(placed))[:, : collection.n_leaves]
     by_row = np.repeat(by_leaf, np.diff(rows.leaf_starts), axis=1)[:, np.argsort(rows.ids)]
     return (by_row - queries.slack[:, None]) / queries.stretch
 

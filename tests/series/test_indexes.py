@@ -97,7 +97,8 @@ def test_dstree_splits_and_bounds_by_deviation_where_means_are_equal():
     X = np.vstack([X, -X])
     collection = collection_of(X, metric="euclidean", index="dstree", leaf_size=80)
     assert (collection.arrays["traits"].sum(1) == 3).all()  # horizontal: the root's segmentation
-    bounds = collection.index.survey(collection.space.place(X[:1])).bounds[0, :2] / collection.space.unit**2
+    index, space = collection.index, collection.space
+    bounds = index.boxes.gaps(*index.intervals(space.place(X[:1])))[0, :2] / space.unit**2
     np.testing.assert_allclose(np.sort(bounds), [0, 64 * 2**2], rtol=1e-6)
 
 

@@ -10,12 +10,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from prosknn.classifier.index.bulk_loading import BulkLoader, Split
-from prosknn.classifier.index.interface import Partition, Survey
-from prosknn.classifier.index.summaries import Centres, box_around, min_dist_paa, series_of
+from prosknn.classifier.index.interface import Partition
+from prosknn.classifier.index.summaries import box_around, paa_intervals, series_of
 from prosknn.classifier.settings import Runtime
 from prosknn.classifier.source import Source
 from prosknn.classifier.space import Placed, Space
-from prosknn.cpu_kernels.boxes import Boxes
+from prosknn.cpu_kernels.boxes import Boxes, Intervals
 from prosknn.cpu_kernels.segments import eapca
 
 HALVABLE = 31  # segments, so the finest segmentation has 32; saved models depend on it
@@ -26,9 +26,9 @@ _WEIGHED_ROWS = 128  # that a node's candidate splits are compared on
 
 class DSTreeIndex:
     def __init__(self, space: Space, summaries: Mapping[str, np.ndarray]) -> None:
-        self._space, self._segments, self._centres = space, halvings(space), Centres(space, summaries["centre"])
+        self._space, self._segments = space, halvings(space)
         features = SEGMENTS if space.metric == "dtw" else 2 * SEGMENTS  # warping leaves deviations no bound to give
-        self._boxes = Boxes(summaries["low"][:, :features], summaries["high"][:, :features])
+        self.boxes = Boxes.between(summaries["low"][:, :features], summaries["high"][:, :features])
 
     @staticmethod
     def partition(
@@ -45,16 +45,13 @@ class DSTreeIndex:
         """The synopsis: the range of each mean and each deviation, without end outside the leaf's segmentation."""
         box, unused = box_around(_features(space, leaf, halvings(space))), ~np.tile(segmentation(traits), 2)
         box["low"][unused], box["high"][unused] = -np.inf, np.inf
-        return Centres.summarise(leaf) | box
+        return box
 
-    def survey(self, queries: Placed) -> Survey:
-        return Survey(self._centres.promise(queries), self._min_dist_eapca(queries))
-
-    def _min_dist_eapca(self, queries: Placed) -> np.ndarray:
+    def intervals(self, queries: Placed) -> Intervals:
         if self._space.metric == "dtw":
-            return min_dist_paa(self._space, queries, self._segments, self._boxes)
+            return paa_intervals(self._space, queries, self._segments)
         features = _features(self._space, queries, self._segments)
-        return self._boxes.gaps(features, features)
+        return Intervals(features, features)
 
 
 def halvings(space: Space) -> np.ndarray:

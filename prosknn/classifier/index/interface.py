@@ -8,6 +8,7 @@ import numpy as np
 from prosknn.classifier.settings import Runtime
 from prosknn.classifier.source import Source
 from prosknn.classifier.space import Placed, Space
+from prosknn.cpu_kernels.boxes import Boxes, Intervals
 
 
 class Partition(NamedTuple):
@@ -15,14 +16,9 @@ class Partition(NamedTuple):
     traits: np.ndarray  # (leaves, any) int32: what the index must remember of how it made each leaf
 
 
-class Survey(NamedTuple):
-    """Both are fresh `(queries, leaves padded to 16)` float32 arrays; a query's row depends on that query alone."""
-
-    promise: np.ndarray  # leaves are visited from the lowest up; on the scale of a squared distance between points
-    bounds: np.ndarray  # no point of the leaf is nearer, squared
-
-
 class Index(Protocol):
+    boxes: Boxes
+
     def __init__(self, space: Space, summaries: Mapping[str, np.ndarray]) -> None:
         """`summaries` holds what `summarise` returned, stacked over the leaves."""
 
@@ -36,4 +32,5 @@ class Index(Protocol):
     def summarise(space: Space, leaf: Placed, traits: np.ndarray) -> dict[str, np.ndarray]:
         """Arrays that describe one leaf, of the same shapes for every leaf. They hold for any rows it is given."""
 
-    def survey(self, queries: Placed) -> Survey: ...
+    def intervals(self, queries: Placed) -> Intervals:
+        """No point of a leaf is nearer to a query than the leaf's box is to these."""

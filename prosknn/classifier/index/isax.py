@@ -11,12 +11,12 @@ from statistics import NormalDist
 import numpy as np
 
 from prosknn.classifier.index.bulk_loading import BulkLoader, Split
-from prosknn.classifier.index.interface import Partition, Survey
-from prosknn.classifier.index.summaries import Centres, box_around, even_segments, min_dist_paa, series_of
+from prosknn.classifier.index.interface import Partition
+from prosknn.classifier.index.summaries import box_around, even_segments, paa_intervals, series_of
 from prosknn.classifier.settings import Runtime
 from prosknn.classifier.source import Source
 from prosknn.classifier.space import Placed, Space
-from prosknn.cpu_kernels.boxes import Boxes
+from prosknn.cpu_kernels.boxes import Boxes, Intervals
 from prosknn.cpu_kernels.segments import paa
 
 SEGMENTS = 16  # saved models depend on it
@@ -29,7 +29,7 @@ _WEIGHED_ROWS = 1024
 class ISaxIndex:
     def __init__(self, space: Space, summaries: Mapping[str, np.ndarray]) -> None:
         self._space, self._segments = space, even_segments(space, SEGMENTS)
-        self._centres, self._boxes = Centres(space, summaries["centre"]), Boxes(summaries["low"], summaries["high"])
+        self.boxes = Boxes.between(summaries["low"], summaries["high"])
 
     @staticmethod
     def partition(
@@ -41,10 +41,10 @@ class ISaxIndex:
     @staticmethod
     def summarise(space: Space, leaf: Placed, traits: np.ndarray) -> dict[str, np.ndarray]:
         # The smallest box, not the region of the leaf's word: it is tighter, and holds for rows added later.
-        return Centres.summarise(leaf) | box_around(paa(series_of(space, leaf), even_segments(space, SEGMENTS)))
+        return box_around(paa(series_of(space, leaf), even_segments(space, SEGMENTS)))
 
-    def survey(self, queries: Placed) -> Survey:
-        return Survey(self._centres.promise(queries), min_dist_paa(self._space, queries, self._segments, self._boxes))
+    def intervals(self, queries: Placed) -> Intervals:
+        return paa_intervals(self._space, queries, self._segments)
 
 
 def sax_words(space: Space, rows: Placed) -> np.ndarray:
