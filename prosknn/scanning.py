@@ -53,13 +53,21 @@ class Leaves(NamedTuple):
 class Queries(NamedTuple):
     """One block of queries."""
 
-    values: np.ndarray  # (queries, width) float64, already normalised
+    values: np.ndarray  # (queries, width) float64, already normalised; no columns when `narrow_values` has them
+    narrow_values: np.ndarray  # float32 queries that need no normalising, as given; otherwise no columns
     points: np.ndarray  # (queries, padded dimensions) float32
     stretch: float
     slack: np.ndarray  # (queries,) float64
     zero: np.ndarray  # (queries,) bool: a zero vector under the cosine metric
     excluded: np.ndarray  # (queries,) int32: a row id that the query must not find, or NO_ROW
     envelopes: np.ndarray  # (queries, 2, padded dimensions) float32: lower, upper of `points`; last axis 0 unless DTW
+
+    def widened(self) -> "Queries":
+        """The same queries, with their values in `values`."""
+        narrow = self.narrow_values
+        if not narrow.shape[1]:
+            return self
+        return self._replace(values=read_only(narrow.astype(np.float64)), narrow_values=narrow[:, :0])
 
 
 class Neighbours(NamedTuple):

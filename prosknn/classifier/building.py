@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from prosknn.classifier.collection import Collection, leaf_summary, row_arrays
+from prosknn.classifier.collection import TILED, Collection, leaf_summary, row_arrays
 from prosknn.classifier.index import INDEX_TYPES, choose_index
 from prosknn.classifier.index.centres import Ordering
 from prosknn.classifier.index.clustering import group, split
@@ -89,8 +89,8 @@ def lay_out(
             arrays["values"][starts[leaf] : starts[leaf + 1]] = values
             arrays["affine"][starts[leaf] : starts[leaf + 1]] = placed.affine
             summaries[leaf] = leaf_summary(space, index_name, placed, partition.traits[leaf])
-            if "tiles" in arrays:
-                arrays["tiles"][tiles[leaf] : tiles[leaf + 1]] = summaries[leaf].pop("tiles")
+            for name in arrays.keys() & TILED:
+                arrays[name][tiles[leaf] : tiles[leaf + 1]] = summaries[leaf].pop(name)
 
     for_blocks(fill, len(members), 8, runtime, "Laying out leaves")
     arrays |= {name: np.stack([summary[name] for summary in summaries]) for name in summaries[0]}

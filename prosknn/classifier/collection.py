@@ -6,14 +6,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from prosknn.classifier.axes import LEADING_AXES
 from prosknn.classifier.index import INDEX_TYPES
 from prosknn.classifier.index.centres import Centres, Ordering
-from prosknn.classifier.space import LEADING_AXES, Placed, Space
+from prosknn.classifier.space import Placed, Space
 from prosknn.classifier.storage import Stored, expect, require
 from prosknn.cpu_kernels.codes import SPARE_TILES, TILE_ROWS, Codes, encode_leaf, tile_starts, tile_words
+from prosknn.cpu_kernels.scanner import Sketch
 from prosknn.scanning import POINT_PADDING, Leaves, Rows, Scanner, read_only
 
-_INDEX_PREFIX = "index_"
+_INDEX_PREFIX, _SKETCH_PREFIX = "index_", "sketch_"
+TILED = ("tiles", _SKETCH_PREFIX + "tiles")  # arrays in which each leaf has a run of tiles
 
 
 class Collection:
@@ -49,6 +52,12 @@ class Collection:
         return Codes(*(self.arrays[name] for name in Codes._fields))
 
     @property
+    def sketch(self) -> Sketch | None:
+        if not self.space.sketched:
+            return None
+        return Sketch(self.space.sketch, Codes(*(self.arrays[_SKETCH_PREFIX + name] for name in Codes._fields)))
+
+    @property
     def row_cost(self) -> float:
         """The work of scanning one row for one query, in int8 multiply-adds, of which a core does 10^11 a second."""
         if self.space.metric == "dtw":
@@ -59,7 +68,7 @@ class Collection:
         space = self.space
         facts = {"row_shape": space.row_shape, "metric": space.metric, "znorm": space.znorm, "radius": space.radius}
         facts |= {"unit": space.unit, "projected": space.projected, "index": self.index_name}
-        facts |= self.ordering._asdict()
+        facts |= {"sketched": space.sketched, **self.ordering._asdict()}
         return Stored({"collection": facts}, {**self.arrays, "origin": space.origin, "axes": space.axes})
 
     @classmethod
@@ -96,6 +105,8 @@ def row_arrays(space: Space, leaf_starts: np.ndarray, dtype: np.dtype) -> dict[s
     if space.metric != "dtw":
         tiles = int(tile_starts(leaf_starts)[-1]) + SPARE_TILES
         kinds["tiles"] = ((tiles, tile_words(space.dimensions), TILE_ROWS), np.dtype(np.int32))
+        if space.sketched:
+            kinds[_SKETCH_PREFIX + "tiles"] = ((tiles, tile_words(space.axes.shape[1]), TILE_ROWS), np.dtype(np.int32))
     return kinds
 
 
@@ -105,6 +116,9 @@ def leaf_summary(space: Space, index_name: str, leaf: Placed, traits: np.ndarray
     arrays = {_INDEX_PREFIX + name: array for name, array in summary.items()}
     if space.metric != "dtw":
         arrays |= dict(zip(Codes._fields, encode_leaf(leaf.points, space.dimensions), strict=True))
+        if space.sketched:
+            codes = encode_leaf(space.sketch.shortened(leaf.points)[0], space.axes.shape[1])
+            arrays |= {_SKETCH_PREFIX + name: array for name, array in zip(Codes._fields, codes, strict=True)}
     return arrays
 
 
@@ -115,4 +129,6 @@ def _restore_space(facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -
     width = math.prod(row_shape)
     origin, axes = expect(arrays, "origin", (width,), np.float64), expect(arrays, "axes", (width, None), np.float64)
     require(axes.shape[1] >= LEADING_AXES and axes.shape[1] % POINT_PADDING == 0, "its axes are incomplete")
-    return Space(row_shape, facts["metric"], bool(facts["znorm"]), radius, origin, unit, axes, bool(facts["projected"]))
+    projected, sketched = bool(facts["projected"]), bool(facts["sketched"])
+    require(not sketched or (not projected and axes.shape[1] <= width), "its sketch does not fit its points")
+    return Space(row_shape, facts["metric"], bool(facts["znorm"]), radius, origin, unit, axes, projected, sketched)

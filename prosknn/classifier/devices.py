@@ -102,7 +102,7 @@ def cpu_scanner(collection: Collection) -> Scanner:
     space = collection.space
     if space.metric == "dtw":
         return WarpingScanner(collection.leaves, space.origin, space.unit)
-    return CodeScanner(collection.leaves, collection.codes, space.dimensions)
+    return CodeScanner(collection.leaves, collection.codes, space.dimensions, collection.sketch)
 
 
 def _number(device: str) -> int:

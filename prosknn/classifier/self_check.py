@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from prosknn.classifier.axes import LEADING_AXES
 from prosknn.classifier.building import lay_out
 from prosknn.classifier.collection import Collection
 from prosknn.classifier.index.interface import Partition
 from prosknn.classifier.settings import Runtime
 from prosknn.classifier.source import Source, as_floats
-from prosknn.classifier.space import LEADING_AXES, Space
+from prosknn.classifier.space import Space
 from prosknn.errors import DeviceError
 from prosknn.gpu_kernels.device import Device
 from prosknn.gpu_kernels.driver import install_advice

@@ -1,6 +1,7 @@
 """Lower bounds between a group of queries and a strip of a leaf, from the codes that `codes` describes."""
 
 import numpy as np
+from numba import types
 
 from prosknn.cpu_kernels.codes import HALF_LENGTH, QUERY_LIMIT, SEGMENT, SEGMENT_WORDS, SMALLEST_SCALE, TILE_ROWS
 from prosknn.cpu_kernels.dot_paths import DOT
@@ -13,6 +14,7 @@ _GROUP_SIZES = (1, 2, 4, GROUP)  # a smaller group runs the next size up, on sta
 _ROUNDER = 1.5 * 2**23  # adding it leaves a float32's nearest integer in its low bits
 _PREFETCH_WORDS = 32 * TILE_ROWS
 _BOUNDS_STRIDE = STRIP_ROWS + 3 * TILE_ROWS  # odd, to keep the group's rows off each other's cache sets
+_MINIMA = STRIP_ROWS + TILE_ROWS  # where a slot keeps the lowest bound of each lane
 _WORD_BYTES = 4 * DOT.query_bytes
 
 
@@ -86,16 +88,31 @@ def bound_strip(
 ) -> None:
     """`bounds[slot, row]` for the first `members` slots and the `rows` rows from `first_tile` on."""
     rows = (rows + TILE_ROWS - 1) & -TILE_ROWS  # whole tiles, so that no stale bound is left beside fresh ones
+    for slot in range(GROUP):
+        (bounds + slot * _BOUNDS_STRIDE + _MINIMA).store(emit.constant(F32, np.inf, DOT.lanes))
     for smaller, size in zip((0, *_GROUP_SIZES), _GROUP_SIZES, strict=False):
         with emit.when((members > smaller) & (members <= size)), emit.loop(0, rows, DOT.lanes * DOT.vectors) as row:
             tile, within = first_tile + row // TILE_ROWS, row & (TILE_ROWS - 1)
             places = [divmod(vector * DOT.lanes, TILE_ROWS) for vector in range(DOT.vectors)]
             columns = [tiles.row(tile + later) + within + lane for later, lane in places]
-            _bound_step(emit, columns, words, codes, terms, size, bounds + row)
+            _bound_step(emit, columns, words, codes, terms, size, bounds + row, bounds + _MINIMA)
+
+
+@vector_code(types.int64)
+def lanes_within(emit: Emitter, bounds: Pointer, slot: Value, limit: Value) -> Value:
+    """In how many lanes a slot's strip has a bound within `limit`. The tile after the strip may count too."""
+    return ((bounds.row(slot) + _MINIMA).load(DOT.lanes) <= limit).mask().apply("llvm.ctpop")
 
 
 def _bound_step(
-    emit: Emitter, columns: list[Pointer], words: Value, codes: Pointer, terms: Pointer, size: int, out: Pointer
+    emit: Emitter,
+    columns: list[Pointer],
+    words: Value,
+    codes: Pointer,
+    terms: Pointer,
+    size: int,
+    out: Pointer,
+    minima: Pointer,
 ) -> None:
     cells = [(slot, vector) for slot in range(size) for vector in range(DOT.vectors)]
 
@@ -126,7 +143,12 @@ def _bound_step(
                     target(*cell).store(dot.value)
             with last:
                 norms, scales = ([value.view(F32) for value in load(words + headers + part)] for part in range(2))
-                for (slot, vector), dot in dots.items():
+                for slot in range(size):
                     norm, scale, margin = ((terms + 3 * slot + place).load() for place in range(3))
-                    product = dot.value.to(F32).multiply_add(scale, margin)
-                    target(slot, vector).store((-product).multiply_add(scales[vector], norms[vector] + norm))
+                    lowest = (minima + slot * _BOUNDS_STRIDE).load(DOT.lanes)
+                    for vector in range(DOT.vectors):
+                        product = dots[slot, vector].value.to(F32).multiply_add(scale, margin)
+                        bound = (-product).multiply_add(scales[vector], norms[vector] + norm)
+                        target(slot, vector).store(bound)
+                        lowest = bound.minimum(lowest)
+                    (minima + slot * _BOUNDS_STRIDE).store(lowest)

@@ -10,7 +10,7 @@ import numpy as np
 from numba import types
 
 from prosknn.cpu_kernels.target import inlined, natural
-from prosknn.cpu_kernels.vector_ir import F64, Emitter, Pointer, Value, Variable, vector_code
+from prosknn.cpu_kernels.vector_ir import F32, F64, Emitter, Pointer, Value, Variable, vector_code
 from prosknn.scanning import ORTHOGONAL_TOLERANCE, Neighbours, Queries, Rows
 
 LANES = 16
@@ -18,30 +18,46 @@ _LARGEST_REACH = float(np.finfo(np.float32).max) / 2  # below the inf that marks
 
 
 def _squared_gap(
-    emit: Emitter, row: Pointer, query: Pointer, count: Value, normalise: Callable[[Value], Value]
+    emit: Emitter, row: Pointer, upcoming: Pointer, count: Value, gap: Callable[[Value, Value, Value | None], Value]
 ) -> Value:
     total = Variable(emit.constant(F64, 0, LANES))
 
     def step(at: Value, mask: Value | None) -> None:
-        gap = normalise((row + at).load(LANES, mask).to(F64)) - (query + at).load(LANES, mask)
-        total.value += gap * gap if mask is None else (gap * gap).where(mask, 0)
+        for line in range(0, LANES, 16 if row.element == F32 else 8):
+            (upcoming + at + line).prefetch()
+        difference = gap((row + at).load(LANES, mask).to(F64), at, mask)
+        total.value += difference * difference
 
     emit.sweep(count, LANES, step)
     return total.value.sum()
 
 
 @vector_code(types.float64)
-def _squared_distance(emit: Emitter, values: Pointer, affine: Pointer, row: Value, queries: Pointer, q: Value) -> Value:
+def _squared_distance(
+    emit: Emitter, values: Pointer, affine: Pointer, row: Value, upcoming: Value, query: Pointer
+) -> Value:
     width, groups = values.shape[1], affine.shape[1]
     total = Variable(emit.constant(F64, 0))
     with emit.either(groups.equals(0)) as (as_stored, normalised):
-        with as_stored:
-            total.value = _squared_gap(emit, values.row(row), queries.row(q), width, lambda value: value)
+        with as_stored:  # past the end, the row reads as zeros and the query is padded with them
+            total.value = _squared_gap(
+                emit,
+                values.row(row),
+                values.row(upcoming),
+                width,
+                lambda value, at, _: value - (query + at).load(LANES),
+            )
         with normalised, emit.loop(0, groups) as group:
-            length = width // groups
+            start = group * (width // groups)
             shift, scale = ((affine.row(row) + group * 2 + part).load() for part in range(2))
-            ours, theirs = values.row(row) + group * length, queries.row(q) + group * length
-            total.value += _squared_gap(emit, ours, theirs, length, lambda value: (value - shift) * scale)
+
+            def gap(value: Value, at: Value, mask: Value | None) -> Value:
+                difference = (value - shift) * scale - (query + start + at).load(LANES, mask)
+                return difference if mask is None else difference.where(mask, 0)
+
+            total.value += _squared_gap(
+                emit, values.row(row) + start, values.row(upcoming) + start, width // groups, gap
+            )
     return total.value
 
 
@@ -64,13 +80,23 @@ def summary(
 
 
 @inlined
-def squared_distance(rows: Rows, row: int, queries: Queries, q: int, cosine: bool) -> float:
-    squared = _squared_distance(rows.values, rows.affine, row, queries.values, q)
+def take_query(queries: Queries, q: int, query: np.ndarray) -> None:
+    """Copy a query's values into `query`: float64, and padded with zeros to whole vectors."""
+    for column in range(queries.values.shape[1]):
+        query[column] = queries.values[q, column]
+    for column in range(queries.narrow_values.shape[1]):
+        query[column] = queries.narrow_values[q, column]
+
+
+@inlined
+def squared_distance(rows: Rows, row: int, upcoming: int, query: np.ndarray, cosine: bool, zero: bool) -> float:
+    """From a row to the query taken. Meanwhile the row `upcoming` is fetched."""
+    squared = _squared_distance(rows.values, rows.affine, row, upcoming, query)
     if cosine:
         scales = 0.0
         for group in range(rows.affine.shape[1]):
             scales += rows.affine[row, group, 1]
-        if scales == 0 or queries.zero[q] or abs(squared - 2) <= ORTHOGONAL_TOLERANCE:
+        if scales == 0 or zero or abs(squared - 2) <= ORTHOGONAL_TOLERANCE:
             return 2.0
     return squared
 
@@ -82,11 +108,11 @@ def reach(queries: Queries, best: Neighbours, q: int, k: int) -> np.float32:
 
 
 @inlined
-def offer(best: Neighbours, q: int, squared: float, row_id: int) -> None:
-    """Give a row its place among the query's best, if it has one."""
+def offer(best: Neighbours, q: int, filled: int, squared: float, row_id: int) -> None:
+    """Give a row its place among the query's best, if it has one. No more than the first `filled` are in use."""
     distances, ids = best.squared, best.ids
     last = distances.shape[1] - 1
-    slot = last + 1
+    slot = filled
     while slot > 0:
         ahead = distances[q, np.uintp(slot - 1)]
         if ahead < squared or (ahead == squared and ids[q, np.uintp(slot - 1)] < row_id):

@@ -41,10 +41,15 @@ def pack_with_minima(
     return second.value.reduce(Value.minimum).to(I64)
 
 
-@vector_code()
-def close(emit: Emitter, keys: Pointer, count: Value) -> None:
-    """End a list of keys that was written one by one."""
-    (keys + count).store(emit.constant(I32, END, LANES))
+def sorted_lanes(keys: Value) -> Value:
+    """A bitonic sorting network over a power of two of lanes."""
+    lanes = range(keys.lanes)
+    for stage in range(keys.lanes.bit_length() - 1):
+        for partner in ((2 << stage) - 1, *(1 << bit for bit in reversed(range(stage)))):
+            other = keys[[lane ^ partner for lane in lanes]]
+            picks = [lane if lane < lane ^ partner else lane + keys.lanes for lane in lanes]
+            keys = keys.minimum(other).shuffle(keys.maximum(other), picks)
+    return keys
 
 
 @vector_code(types.int64)

@@ -61,24 +61,9 @@ def normalise(values: np.ndarray, affine: np.ndarray, out: np.ndarray) -> None:
 
 
 @compiled
-def centre(values: np.ndarray, origin: np.ndarray, unit: float, out: np.ndarray, squared_norms: np.ndarray) -> None:
-    """`(values - origin) * unit`, worked out in float64 before `out` narrows it. Spare columns become zero."""
-    width = values.shape[1]
+def centre(values: np.ndarray, origin: np.ndarray, unit: float, out: np.ndarray) -> None:
+    """`(values - origin) * unit`, worked out in float64 before `out` narrows it."""
     for row in range(len(values)):
-        for column in range(width):
+        for column in range(values.shape[1]):
             value = (values[row, column] - origin[column]) * unit
             out[row, column] = CLAMP if value > CLAMP else -CLAMP if value < -CLAMP else value
-        for column in range(width, out.shape[1]):
-            out[row, np.uintp(column)] = 0
-        squared_norms[row] = summary(out, row * out.shape[1], width, 0.0, 1.0)[1]
-
-
-@compiled
-def close_projection(projected: np.ndarray, squared_norms: np.ndarray, points: np.ndarray) -> None:
-    """Narrow projected rows to points whose last column is the length of all that the projection left out."""
-    kept = points.shape[1] - 1
-    for row in range(len(points)):
-        for column in range(kept):
-            points[row, column] = projected[row, column]
-        explained = summary(projected, row * projected.shape[1], kept, 0.0, 1.0)[1]
-        points[row, kept] = np.sqrt(max(squared_norms[row] - explained, 0.0))

@@ -11,8 +11,8 @@ from prosknn.cpu_kernels.vector_ir import F32, Emitter, Pointer, Value, Variable
 from prosknn.scanning import padded, read_only
 
 _PANEL_BYTES = 64
-_TILE_ROWS = 8 if "avx512f" in FEATURES else 6 if FEATURES & {"avx", "neon"} else 3  # sums that fit in registers
-_BLOCK_ROWS = 8 * _TILE_ROWS  # rows that share a panel while it is in the L1 cache
+TILE_ROWS = 8 if "avx512f" in FEATURES else 6 if FEATURES & {"avx", "neon"} else 3  # sums that fit in registers
+_BLOCK_ROWS = 8 * TILE_ROWS  # rows that share a panel while it is in the L1 cache
 
 
 class Matrix:
@@ -25,25 +25,25 @@ class Matrix:
         table = np.zeros((depth + 1, self.columns), matrix.dtype)
         table[:depth, :used] = matrix
         table[depth, :used] = 0 if offsets is None else offsets
-        self._panels = np.ascontiguousarray(table.reshape(depth + 1, -1, lanes).transpose(1, 0, 2))
+        self.panels = read_only(np.ascontiguousarray(table.reshape(depth + 1, -1, lanes).transpose(1, 0, 2)))
 
     def apply(self, rows: np.ndarray, row_offsets: np.ndarray | None = None) -> np.ndarray:
         """Multiply in the matrix's precision, and add `row_offsets[i]` to all of row i."""
-        dtype = self._panels.dtype
+        dtype = self.panels.dtype
         out = np.empty((len(rows), self.columns), dtype)
         offsets = np.zeros(len(rows), dtype) if row_offsets is None else row_offsets.astype(dtype)
-        _multiply(read_only(rows), offsets, read_only(self._panels), out)
+        _multiply(read_only(rows), offsets, self.panels, out)
         return out
 
 
 @vector_code()
-def _tile(
+def multiply_tile(
     emit: Emitter, rows: Pointer, offsets: Pointer, first: Value, panels: Pointer, panel: Value, out: Pointer
 ) -> None:
     lanes = _PANEL_BYTES // (4 if panels.element == F32 else 8)
     columns, depth = panels.row(panel), panels.shape[1] - 1
     # Past the last row, the tile repeats it.
-    numbers = [(first + row).minimum(rows.shape[0] - 1) for row in range(_TILE_ROWS)]
+    numbers = [(first + row).minimum(rows.shape[0] - 1) for row in range(TILE_ROWS)]
     sums = [Variable((columns + depth * lanes).load(lanes) + (offsets + row).load()) for row in numbers]
     with emit.loop(0, depth) as at:
         column = (columns + at * lanes).load(lanes)
@@ -57,5 +57,5 @@ def _tile(
 def _multiply(rows: np.ndarray, offsets: np.ndarray, panels: np.ndarray, out: np.ndarray) -> None:
     for block in range(0, len(rows), _BLOCK_ROWS):
         for panel in range(len(panels)):
-            for first in range(block, min(block + _BLOCK_ROWS, len(rows)), _TILE_ROWS):
-                _tile(rows, offsets, first, panels, panel, out)
+            for first in range(block, min(block + _BLOCK_ROWS, len(rows)), TILE_ROWS):
+                multiply_tile(rows, offsets, first, panels, panel, out)

@@ -54,7 +54,7 @@ class GpuScanner:
         self._uploaded: WeakKeyDictionary[_Block, Uploaded] = WeakKeyDictionary()
 
     def start(self, queries: Queries, best: Neighbours) -> Callable[[Pairs], None]:
-        block = _Block(queries, best)
+        block = _Block(queries.widened(), best)
         return lambda pairs: self._scan(block, pairs)
 
     def _scan(self, block: _Block, pairs: Pairs) -> None:

@@ -7,12 +7,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from prosknn.classifier.axes import LEADING_AXES
 from prosknn.classifier.index.clustering import split
 from prosknn.classifier.index.interface import Partition
 from prosknn.classifier.index.summaries import box_around, even_segments, paa_intervals
 from prosknn.classifier.settings import Runtime
 from prosknn.classifier.source import Source
-from prosknn.classifier.space import LEADING_AXES, Placed, Space
+from prosknn.classifier.space import Placed, Space
 from prosknn.cpu_kernels.boxes import Boxes, Intervals
 from prosknn.cpu_kernels.segments import paa
 

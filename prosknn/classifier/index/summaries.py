@@ -21,7 +21,7 @@ def series_of(space: Space, placed: Placed) -> np.ndarray:
     if not space.projected:
         return placed.points
     series = np.empty(placed.values.shape, np.float32)
-    placing.centre(placed.values, read_only(space.origin), space.unit, series, np.empty(len(series)))
+    placing.centre(placed.values, read_only(space.origin), space.unit, series)
     return series
 
 

@@ -79,7 +79,7 @@ def rank(finalists: Finalists, rows: Rows, queries: Queries, best: Neighbours) -
         advance(finalists.row_steps, finalists.query_steps, finalists.band, 0, 0, length, length, radius)
         for lane in range(lanes):
             q = finalists.queries[first + lane]
-            offer(best, q, finalists.band[0, radius, lane], rows.ids[finalists.rows[first + lane]])
+            offer(best, q, best.ids.shape[1], finalists.band[0, radius, lane], rows.ids[finalists.rows[first + lane]])
             finalists.reaches[q] = min(finalists.reaches[q], reach(queries, best, q, best.ids.shape[1]))
 
 

@@ -50,7 +50,7 @@ class WarpingScanner:
         self._shape = (leaves.channels, len(origin) // leaves.channels, leaves.radius)
 
     def start(self, queries: Queries, best: Neighbours) -> Callable[[Pairs], None]:
-        width = queries.points.shape[1]
+        queries, width = queries.widened(), queries.points.shape[1]
         strip = min(padded(max(_STRIP_VALUES // width, 64), keys.LANES), _MOST_STRIP_ROWS)
         work = _Workspace(
             self._origin,

@@ -1,0 +1,85 @@
+"""Centring rows and placing them on principal axes, a few rows at a time so that their float64 form stays in cache."""
+
+import numpy as np
+from numba import types
+
+from prosknn.cpu_kernels.exact import summary
+from prosknn.cpu_kernels.placing import CLAMP
+from prosknn.cpu_kernels.products import TILE_ROWS, Matrix, multiply_tile
+from prosknn.cpu_kernels.target import compiled, natural
+from prosknn.cpu_kernels.vector_ir import F32, F64, Emitter, Pointer, Value, Variable, vector_code
+from prosknn.scanning import POINT_PADDING, padded, read_only
+
+
+class Projection:
+    """In float64: the length of what the axes leave out is a difference that would lose half of float32's digits."""
+
+    def __init__(self, origin: np.ndarray, unit: float, axes: np.ndarray) -> None:
+        """`axes` is `(width, a multiple of 16)`. Rows are moved to `(row - origin) * unit` first."""
+        self._origin = read_only(np.pad(origin, (0, padded(len(origin), POINT_PADDING) - len(origin))))
+        self._unit, self._axes = unit, Matrix(axes)
+
+    def shortened(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Points whose last column is the length of all that the other axes leave out, and their squared lengths."""
+        return self._place(values, 0)[1:]
+
+    def whole(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Points with every column, their places on the axes, and their squared lengths."""
+        return self._place(values, len(self._origin))
+
+    def _place(self, values: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        rows, axes = len(values), self._axes
+        placed = np.empty((rows, columns), np.float32), np.empty((rows, axes.columns), np.float32), np.empty(rows)
+        work = np.zeros((TILE_ROWS, len(self._origin))), np.zeros(TILE_ROWS), np.empty((TILE_ROWS, axes.columns))
+        _place(read_only(values), self._origin, self._unit, axes.panels, *work, *placed)
+        return placed
+
+
+@vector_code(types.float64)
+def _centre(
+    emit: Emitter, values: Pointer, row: Value, origin: Pointer, unit: Value, wide: Pointer, slot: Value, whole: Pointer
+) -> Value:
+    """Centre a row into a slot of `wide`, and into `whole` if that has columns. Returns its squared length."""
+    lanes = POINT_PADDING
+    squares = Variable(emit.constant(F64, 0, lanes))
+
+    def step(at: Value, mask: Value | None) -> None:
+        value = ((values.row(row) + at).load(lanes, mask).to(F64) - (origin + at).load(lanes)) * unit
+        value = value.minimum(CLAMP).maximum(-CLAMP)
+        squares.value = value.multiply_add(value, squares.value)
+        (wide.row(slot) + at).store(value)
+        with emit.when(whole.shape[1] > 0):
+            (whole.row(row) + at).store(value.to(F32))
+
+    emit.sweep(values.shape[1], lanes, step)
+    return squares.value.sum()
+
+
+@compiled
+def _place(
+    values: np.ndarray,
+    origin: np.ndarray,
+    unit: float,
+    panels: np.ndarray,
+    wide: np.ndarray,
+    no_offsets: np.ndarray,
+    products: np.ndarray,
+    whole: np.ndarray,
+    on_axes: np.ndarray,
+    squared_norms: np.ndarray,
+) -> None:
+    axes = on_axes.shape[1]
+    for first in range(0, len(values), TILE_ROWS):
+        count = min(TILE_ROWS, len(values) - first)
+        for slot in range(count):
+            squared_norms[first + slot] = _centre(values, first + slot, origin, unit, wide, slot, whole)
+        for panel in range(len(panels)):
+            multiply_tile(wide, no_offsets, 0, panels, panel, products)
+        for slot in range(count):
+            row = natural(first + slot)
+            for axis in range(axes):
+                on_axes[row, axis] = products[slot, axis]
+            if not whole.shape[1]:
+                products[slot, axes - 1] = 0
+                explained = summary(products, slot * axes, axes, 0.0, 1.0)[1]
+                on_axes[row, axes - 1] = np.sqrt(max(squared_norms[row] - explained, 0.0))
