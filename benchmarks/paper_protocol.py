@@ -21,7 +21,7 @@ from prosknn.evaluation.measures import coverage, interval_width, rmse, savings
 
 LEVEL, RISK = 0.95, 0.05
 WITNESSES, PAPER_TRAINING = 200, 100
-REPORTED_MOMENTS = (1, 4)  # the looks at which answers are still far off; every look counts for the worst
+REPORTED_MOMENTS = (1, 4, 16, 64)  # leaves visited; the worst moment is taken over every look
 CRITERIA = {
     "ErrorBound(0.01)": lambda **level: ErrorBound(0.01, RISK, **level),
     "ErrorBound(0.05)": lambda **level: ErrorBound(0.05, RISK, **level),
