@@ -11,7 +11,7 @@ from typing import IO, Any, Literal
 
 import numpy as np
 
-IN_MEMORY_BYTES = 32 << 20
+IN_MEMORY_BYTES = 4 << 20  # per spool, and a file has several: its values, labels and ids
 
 
 def default_scratch() -> Path:

@@ -50,6 +50,15 @@ def test_spools_leave_nothing_in_the_scratch_folder(tmp_path, monkeypatch):
     assert not list((tmp_path / "scratch").iterdir())
 
 
+def test_the_labels_of_many_rows_are_mapped_like_the_rows(tmp_path):
+    labels = np.resize(["cylinder", "bell", "funnel"], 200_000)
+    np.save(tmp_path / "rows.npy", np.zeros((len(labels), 1), np.float32))
+    np.save(tmp_path / "labels.npy", labels)
+    table = read(tmp_path / "rows.npy", labels=tmp_path / "labels.npy")
+    assert isinstance(table.labels, np.memmap)
+    assert_array_equal(table.labels, labels)
+
+
 def test_the_archives_formats_agree(real_data):
     ucr = read(real_data / "ucr/GunPoint_TRAIN.tsv")
     assert_array_equal(ucr.X, np.loadtxt(real_data / "ucr/GunPoint_TRAIN.tsv")[:, 1:])
