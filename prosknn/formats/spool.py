@@ -68,10 +68,10 @@ class TextColumn:
     """Strings of any length, kept as UTF-8 with their offsets. A slice is an array of Python strings."""
 
     def __init__(self, data: np.ndarray, offsets: np.ndarray) -> None:
-        self._data, self._offsets = data, offsets
+        self.data, self.offsets = data, offsets
 
     def __len__(self) -> int:
-        return len(self._offsets) - 1
+        return len(self.offsets) - 1
 
     def __getitem__(self, rows: int | slice) -> Any:
         chosen = range(len(self))[rows]
@@ -79,8 +79,8 @@ class TextColumn:
             return self[chosen : chosen + 1][0]
         if chosen.step != 1 or not chosen:
             return np.array([self[row] for row in chosen], dtype=object)
-        offsets = self._offsets[chosen.start : chosen.stop + 1]
-        data = self._data[offsets[0] : offsets[-1]].tobytes()
+        offsets = self.offsets[chosen.start : chosen.stop + 1]
+        data = self.data[offsets[0] : offsets[-1]].tobytes()
         return np.array([data[a:b].decode() for a, b in pairwise((offsets - offsets[0]).tolist())], dtype=object)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:

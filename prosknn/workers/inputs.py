@@ -12,7 +12,6 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -26,19 +25,16 @@ _BLOCK_ROWS = 1 << 16
 
 
 def write_inputs(folder: Path, table: Table, classes: np.ndarray) -> None:
-    _write(folder / "queries.npy", table.X.dtype, table.X.shape, _blocks(table.X))
+    _copy(folder / "queries.npy", table.X)
     if classes.dtype.hasobject:
         (folder / "classes.json").write_text(json.dumps(classes.tolist()))
     else:
         np.save(folder / "classes.npy", classes, allow_pickle=False)
-    if isinstance(table.ids, np.ndarray) and not table.ids.dtype.hasobject:
-        _write(folder / "ids.npy", table.ids.dtype, table.ids.shape, _blocks(table.ids))
+    if isinstance(table.ids, TextColumn):
+        _copy(folder / "ids.npy", table.ids.offsets)
+        _copy(folder / "id_text.npy", table.ids.data)
     elif table.ids is not None:
-        lengths = np.concatenate([[0], *([len(text) for text in block] for block in _encoded(table.ids))])
-        offsets = np.cumsum(lengths, dtype=np.int64)
-        np.save(folder / "ids.npy", offsets)
-        text = (np.frombuffer(b"".join(block), np.uint8) for block in _encoded(table.ids))
-        _write(folder / "id_text.npy", np.dtype(np.uint8), (int(offsets[-1]),), text)
+        _copy(folder / "ids.npy", table.ids)
     if table.labels is not None:
         place = {label: code for code, label in enumerate(classes.tolist())}
         codes = (np.array([place.get(label, -1) for label in b.tolist()], np.int32) for b in _blocks(table.labels))
@@ -78,6 +74,10 @@ def holds(folder: Path, table: Table) -> bool:
     )
 
 
+def _copy(path: Path, array: np.ndarray) -> None:
+    _write(path, array.dtype, array.shape, _blocks(array))
+
+
 def _write(path: Path, dtype: np.dtype, shape: tuple[int, ...], blocks: Iterable[np.ndarray]) -> None:
     """Blocks are synced while later ones are copied, so that the final sync has little left to wait for."""
     with path.open("wb") as file, ThreadPoolExecutor(1) as syncer:
@@ -113,8 +113,3 @@ def _rows_per_block(array: np.ndarray) -> int:
 def _blocks(array: np.ndarray) -> Iterator[np.ndarray]:
     step = _rows_per_block(array)
     return (array[start : start + step] for start in range(0, len(array), step))
-
-
-def _encoded(ids: Any) -> Iterator[list[bytes]]:
-    for start in range(0, len(ids), _BLOCK_ROWS):
-        yield [str(value).encode(errors="replace") for value in ids[start : start + _BLOCK_ROWS]]

@@ -89,6 +89,12 @@ def test_a_dataframes_columns_are_matched_by_name(client):
         client.submit(classifier, X.rename(columns={"c": "d"}))
 
 
+@pytest.mark.parametrize("ids", [["é", "", "plot 7"], ["", "", ""], [7, -1, 2**40]])
+def test_a_files_ids_come_back_as_given(client, batch, tmp_path, ids):
+    np.savez(tmp_path / "queries.npz", X=batch.queries[:3], ids=ids)
+    assert client.results(client.submit(batch.model, tmp_path / "queries.npz", chunk_size=2)).ids.tolist() == ids
+
+
 def test_a_job_of_no_rows_is_done_and_has_a_header(client, batch, tmp_path):
     job = client.submit(batch.model, batch.queries[:0])
     assert client.results(job).labels.shape == (0,)
