@@ -88,14 +88,8 @@ class Model:
 
     def calibrated(self, queries: Any, runtime: Runtime) -> Self:
         """This model with its rule refitted and recalibrated on a sample of real queries."""
-        queries = as_rows(queries, self.row_shape)
-        if len(queries) < FEWEST_TRACES:
-            raise InputError(
-                f"Calibration needs at least {FEWEST_TRACES} queries, got {len(queries)}. About 25 / risk work well."
-            )
         rng = np.random.default_rng(self.settings.seed)
-        chosen = rng.choice(len(queries), min(len(queries), MOST_TRACES), replace=False)
-        return self._with_rule(Batch(queries, chosen), runtime)
+        return self._with_rule(calibration_batch(as_rows(queries, self.row_shape), rng), runtime)
 
     def _self_calibrated(self, rng: np.random.Generator, runtime: Runtime) -> Self:
         settings, rows = self.settings, self.n_rows
@@ -245,3 +239,12 @@ class Model:
         require(settings.metric == collection.space.metric, "it names two metrics")
         rule = CalibratedRule.restore(stored, collection.n_leaves, len(classes)) if "rule" in facts else None
         return cls(settings, collection, classes, labels, rule, facts["feature_names"], facts["preparation"])
+
+
+def calibration_batch(queries: np.ndarray, rng: np.random.Generator, most: int = MOST_TRACES) -> Batch:
+    """Up to `most` of a user's queries, in random order."""
+    if len(queries) < FEWEST_TRACES:
+        raise InputError(
+            f"Calibration needs at least {FEWEST_TRACES} queries, got {len(queries)}. About 25 / risk work well."
+        )
+    return Batch(queries, rng.choice(len(queries), min(len(queries), most), replace=False))

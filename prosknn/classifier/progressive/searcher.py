@@ -10,10 +10,10 @@ import numpy as np
 
 from prosknn.classifier import storage
 from prosknn.classifier.building import build_collection
-from prosknn.classifier.certification import FEWEST_TRACES, MOST_TRACES, REFIT_COST, SampleSize, stored_trace_count
+from prosknn.classifier.certification import MOST_TRACES, REFIT_COST, SampleSize, stored_trace_count
 from prosknn.classifier.collection import Collection
 from prosknn.classifier.devices import check_device
-from prosknn.classifier.model import Model
+from prosknn.classifier.model import Model, calibration_batch
 from prosknn.classifier.neighbours import check_k, own_rows
 from prosknn.classifier.progressive.answering import Found, SearchPlan, answer
 from prosknn.classifier.progressive.criteria import Criterion, SearchCertificate, check_criterion
@@ -75,13 +75,7 @@ class Searcher:
             if k == self.n_rows:  # no row can be left out, and every search reads them all
                 batch = batch._replace(excluded=None)
         else:
-            queries = as_rows(queries, self.row_shape)
-            if len(queries) < FEWEST_TRACES:
-                raise InputError(
-                    f"Calibration needs at least {FEWEST_TRACES} queries, got {len(queries)}. "
-                    "About 25 / risk work well."
-                )
-            batch = Batch(queries, rng.choice(len(queries), min(len(queries), size or MOST_TRACES), replace=False))
+            batch = calibration_batch(as_rows(queries, self.row_shape), rng, size or MOST_TRACES)
         training = Training.run(self.collection, batch, int(k), method, queries is not None, runtime)
         self.trainings.pop(int(k), None)  # the latest comes last
         self.trainings[int(k)] = training
