@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from prosknn.errors import InputError
+from prosknn.workers.records import Options
 
 VERSION = 1
 MAX_MESSAGE_BYTES = 64 << 10
@@ -32,18 +33,14 @@ class Reading(_Strict):
     length: int | None = None
 
 
-class Submission(_Strict):
+class _Required(_Strict):
     version: Literal[1]
     key: Annotated[str, Field(min_length=1, max_length=MAX_KEY_CHARACTERS)]
     model: _Text
     queries: _Text
-    risk: float | None = None
-    confidence: float | None = None
-    certify: bool = True
-    seed: int | None = None
-    chunk_size: int | None = None
-    shares: bool = False
-    neighbours: bool = False
+
+
+class Submission(Options, _Required):  # the last base's fields come first, in error messages too
     read: Reading = Reading()
 
 

@@ -38,8 +38,10 @@ class Stamp(Record):
     format: int
 
 
-class Options(Record):
-    """What a submitter may choose. None leaves the choice to the model, or to chance."""
+class Options(BaseModel):
+    """What a submitter may choose, in an intake message too. None leaves the choice to the model, or to chance."""
+
+    model_config = ConfigDict(frozen=True)
 
     risk: float | None = None
     confidence: float | None = None
