@@ -36,8 +36,7 @@ def atomic_directory(target: Path) -> Iterator[Path]:
     try:
         draft.mkdir()
         yield draft
-        for path in (*draft.rglob("*"), draft):
-            sync(path)
+        sync_folder(draft)
         if target.exists():
             _swap(draft, target)
         else:
@@ -58,6 +57,11 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def sync_folder(folder: Path) -> None:
+    for path in (*folder.rglob("*"), folder):
+        sync(path)
 
 
 def _beside(target: Path) -> Path:

@@ -21,9 +21,9 @@ from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 
-from prosknn.atomic import atomic_file, sync
+from prosknn.atomic import atomic_file, sync, sync_folder
 from prosknn.workers.errors import StoreError
-from prosknn.workers.records import Layout, Request, draft_folder, remove_folder, rename_if_first, sync_folder
+from prosknn.workers.records import Layout, Request, draft_folder, remove_folder, rename_if_first
 
 PULSE_SECONDS = 2.0
 SILENCE_SECONDS = 10.0  # a job with no pulse for this long has nobody working on it

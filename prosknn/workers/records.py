@@ -84,11 +84,6 @@ def draft_folder(parent: Path) -> Iterator[Path]:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def sync_folder(folder: Path) -> None:
-    for path in (*folder.rglob("*"), folder):
-        sync(path)
-
-
 def rename_if_first(draft: Path, target: Path) -> bool:
     """Give a synced folder its name, unless another process has: no rename replaces a folder that holds files."""
     try:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from prosknn.atomic import sync_folder
 from prosknn.classifier.model import Model
 from prosknn.classifier.settings import check_bound, check_count
 from prosknn.classifier.source import as_rows
@@ -21,7 +22,7 @@ from prosknn.workers.inputs import holds, write_inputs
 from prosknn.workers.job import Job
 from prosknn.workers.messages import MAX_KEY_CHARACTERS, Reading, Submission, describe
 from prosknn.workers.models import SourceModel, keep_model
-from prosknn.workers.records import Options, Request, draft_folder, rename_if_first, sync_folder
+from prosknn.workers.records import Options, Request, draft_folder, rename_if_first
 from prosknn.workers.store import Store, job_id_for
 
 _SEEDS = 2**63
