@@ -160,10 +160,8 @@ class ProgressiveKNNClassifier(ClassifierMixin, BaseEstimator):
 
     def _adopt(self, model: Model) -> Self:
         self._model, self._searcher = model, Searcher.of(model)
-        self.classes_, self.n_features_in_, self.n_samples_fit_ = model.classes, model.row_shape[0], model.n_rows
-        self.__dict__.pop("feature_names_in_", None)
-        if model.feature_names is not None and len(model.row_shape) == 1:
-            self.feature_names_in_ = np.array(model.feature_names, object)
+        self.classes_ = model.classes
+        set_fitted_attributes(self, model)
         return self
 
     def _current(self) -> Model:
@@ -180,13 +178,7 @@ class ProgressiveKNNClassifier(ClassifierMixin, BaseEstimator):
         return X, y
 
     def _queries(self, X: Any) -> np.ndarray:
-        row_shape = self._model.row_shape
-        plain = type(X) is np.ndarray and X.dtype.kind == "f" and X.shape[1:] == row_shape
-        if plain and self._model.feature_names is None:  # scikit-learn would find nothing, and take a millisecond
-            return X
-        if len(row_shape) == 2 or getattr(X, "ndim", None) == 3:  # it would take channels for features
-            return as_rows(X, row_shape)
-        return as_rows(validate_data(self, unmasked(X), reset=False, ensure_min_samples=0, **ARRAY_CHECKS), row_shape)
+        return checked_queries(self, X, self._model)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model")
@@ -195,6 +187,23 @@ class ProgressiveKNNClassifier(ClassifierMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
         return tags
+
+
+def set_fitted_attributes(estimator: Any, fitted: Model | Searcher) -> None:
+    estimator.n_features_in_, estimator.n_samples_fit_ = fitted.row_shape[0], fitted.n_rows
+    vars(estimator).pop("feature_names_in_", None)
+    if fitted.feature_names is not None and len(fitted.row_shape) == 1:
+        estimator.feature_names_in_ = np.array(fitted.feature_names, object)
+
+
+def checked_queries(estimator: BaseEstimator, X: Any, fitted: Model | Searcher) -> np.ndarray:
+    row_shape = fitted.row_shape
+    plain = type(X) is np.ndarray and X.dtype.kind == "f" and X.shape[1:] == row_shape
+    if plain and fitted.feature_names is None:  # scikit-learn would find nothing, and take a millisecond
+        return X
+    if len(row_shape) == 2 or getattr(X, "ndim", None) == 3:  # it would take channels for features
+        return as_rows(X, row_shape)
+    return as_rows(validate_data(estimator, unmasked(X), reset=False, ensure_min_samples=0, **ARRAY_CHECKS), row_shape)
 
 
 def seed_from(random_state: Any) -> int | None:

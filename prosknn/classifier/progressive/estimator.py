@@ -8,13 +8,12 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from prosknn.classifier.estimator import ARRAY_CHECKS, seed_from, unmasked
+from prosknn.classifier.estimator import ARRAY_CHECKS, checked_queries, seed_from, set_fitted_attributes, unmasked
 from prosknn.classifier.progressive.answering import Found
 from prosknn.classifier.progressive.criteria import Criterion
 from prosknn.classifier.progressive.searcher import Searcher
 from prosknn.classifier.progressive.steps import Step
 from prosknn.classifier.settings import Runtime, Settings
-from prosknn.classifier.source import as_rows
 from prosknn.errors import InputError
 from prosknn.estimators.witnesses import Interval
 
@@ -112,10 +111,7 @@ class ProgressiveIndex(BaseEstimator):
 
     def _adopt(self, searcher: Searcher) -> Self:
         self._searcher = searcher
-        self.n_features_in_, self.n_samples_fit_ = searcher.row_shape[0], searcher.n_rows
-        self.__dict__.pop("feature_names_in_", None)
-        if searcher.feature_names is not None and len(searcher.row_shape) == 1:
-            self.feature_names_in_ = np.array(searcher.feature_names, object)
+        set_fitted_attributes(self, searcher)
         return self
 
     def _runtime(self) -> Runtime:
@@ -123,10 +119,7 @@ class ProgressiveIndex(BaseEstimator):
 
     def _queries(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        row_shape = self._searcher.row_shape
-        if len(row_shape) == 2 or getattr(X, "ndim", None) == 3:  # scikit-learn would take channels for features
-            return as_rows(X, row_shape)
-        return as_rows(validate_data(self, unmasked(X), reset=False, ensure_min_samples=0, **ARRAY_CHECKS), row_shape)
+        return checked_queries(self, X, self._searcher)
 
     def _as_batch(self, query: Any) -> Any:
         """One series as a batch of one, with its column names if it has them. A batch stays as it is."""
