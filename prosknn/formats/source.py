@@ -6,6 +6,7 @@ from collections.abc import Callable
 from io import BufferedReader
 from pathlib import Path
 
+from prosknn.classifier.settings import Runtime
 from prosknn.errors import InputError
 from prosknn.limits import FREE_EXPANSION_BYTES, MAX_EXPANSION
 
@@ -18,7 +19,7 @@ _BARE = (".fvecs", ".fbin", ".bin", ".f32", ".raw")  # their first bytes can be 
 class Source:
     def __init__(self, path: Path, file: BufferedReader, progress: Progress | None, threads: int | None) -> None:
         self.file, self._progress = file, progress
-        self.threads = threads or min(os.cpu_count() or 1, _MOST_THREADS)
+        self.threads = threads or min(Runtime().threads, _MOST_THREADS)
         status = os.fstat(file.fileno())
         self.size = status.st_size if stat.S_ISREG(status.st_mode) else None  # a pipe has none
         self.suffix = Path(path.name.lower().removesuffix(".gz")).suffix

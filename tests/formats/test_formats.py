@@ -12,6 +12,7 @@ from numpy.testing import assert_array_equal
 
 from prosknn.formats import assembly, decoding, spool
 from prosknn.formats.reading import Expectation, read_table
+from prosknn.formats.source import Source
 from tests.formats.samples import CLEAN, NAMES, WORDS, X, Y, every_format, read, refusal, rows_of, save, text
 
 
@@ -57,6 +58,14 @@ def test_the_labels_of_many_rows_are_mapped_like_the_rows(tmp_path):
     table = read(tmp_path / "rows.npy", labels=tmp_path / "labels.npy")
     assert isinstance(table.labels, np.memmap)
     assert_array_equal(table.labels, labels)
+
+
+def test_reading_takes_only_the_cores_that_the_process_may_use(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {3, 5}, raising=False)
+    path = save(tmp_path, "a.csv", CLEAN)
+    with path.open("rb") as file:
+        assert Source(path, file, None, None).threads == 2
 
 
 def test_the_archives_formats_agree(real_data):
