@@ -89,9 +89,8 @@ def evaluate(
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed  # repeats must draw alike
     quietly, show = replace(runtime, progress=None), runtime.progress or (lambda *_: None)
 
-    stored_runs: dict[
-        float, _Run
-    ] = {}  # by threshold: several risks may come to one rule, and must not differ by noise
+    # By threshold: several risks may come to one rule, and must not differ by noise.
+    stored_runs: dict[float, _Run] = {}
 
     def run(rule: str, level: float) -> _Run:
         times: list[float] = []

@@ -81,7 +81,7 @@ def _parsed_in_order(parser: "_Parser", blocks: Iterator[Block], threads: int) -
 
 class _Parser:
     def __init__(self, dialect: Dialect, roles: Roles, uneven: bool) -> None:
-        self._dialect, self._roles = dialect, roles
+        self._dialect = dialect
         self._features = [column.position for column in roles.features]
         self._label, self._id = (column.position if column else None for column in (roles.label, roles.id))
         self._blank = sorted(set(range(dialect.written_width)) - {column.position for column in dialect.columns})
