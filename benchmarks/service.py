@@ -9,7 +9,7 @@ import random
 import signal
 import tempfile
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -26,7 +26,6 @@ from tests.workers.rabbit import Rabbit, installed, wait_until
 
 SEED = 0
 VICTIMS = ("child", "worker", "broker")
-REPEAT_SECONDS = 20  # a case is not repeated once it has taken this long
 COLUMNS = ("labels", "probability", "exact", "leaves_visited", "rows_scanned")
 ONE_WORKER, TWO_WORKERS = "queue, 1 worker of 1 thread", "queue, 2 workers of 1 thread"
 LIBRARY, NO_BROKER = "library, no job, 2 threads", "job with no broker, 2 threads"
@@ -57,7 +56,7 @@ def rates(rabbit: Rabbit, folder: Path, rows: int, query_rows: int, risks: list[
     np.save(folder / "queries.npy", cbf(query_rows, 3.0, seed=1)[0])
     model, queries = Model.load(model_path), np.load(folder / "queries.npy", mmap_mode="r")
     local, queued = Client("", store, device="cpu", n_jobs=2), Client(rabbit.url, store)
-    seconds, expected, submitting = {}, {}, []
+    seconds, expected, submitting = defaultdict(list), {}, []
 
     def as_job(client: Client, risk: float) -> float:
         start = time.perf_counter()
@@ -79,9 +78,7 @@ def rates(rabbit: Rabbit, folder: Path, rows: int, query_rows: int, risks: list[
 
     def measure(name: str, run) -> None:
         for risk in risks:
-            times = seconds[name, risk] = []
-            while len(times) < repeats and sum(times) < REPEAT_SECONDS:
-                times.append(run(risk))
+            seconds[name, risk].append(run(risk))
 
     def warm_up(workers: list[Worker]) -> None:
         """Until each worker has imported what certifying needs, and opened the model."""
@@ -91,12 +88,13 @@ def rates(rabbit: Rabbit, folder: Path, rows: int, query_rows: int, risks: list[
 
     local.submit(model_path, queries[:20_000])  # never purged, so that the store keeps its copy of the model
     in_library(model, queries[:20_000], 2)
-    measure(LIBRARY, as_library)
-    measure(NO_BROKER, lambda risk: as_job(local, risk))
-    for name, count in ((TWO_WORKERS, 2), (ONE_WORKER, 1)):
-        with running_workers(count, rabbit, store) as workers:
-            warm_up(workers)
-            measure(name, lambda risk: as_job(queued, risk))
+    for _ in range(repeats):  # the cases take turns, so that a drift in the machine's speed falls on all of them
+        measure(LIBRARY, as_library)
+        measure(NO_BROKER, lambda risk: as_job(local, risk))
+        for name, count in ((TWO_WORKERS, 2), (ONE_WORKER, 1)):
+            with running_workers(count, rabbit, store) as workers:
+                warm_up(workers)
+                measure(name, lambda risk: as_job(queued, risk))
 
     median = {key: np.median(times) for key, times in seconds.items()}
     print(f"\nCBF3, {rows:,} rows, {query_rows:,} queries; from submitting to holding the results\n")
