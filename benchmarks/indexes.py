@@ -13,8 +13,8 @@ import numpy as np
 from benchmarks.harness import Dataset, load_dataset, machine, print_table, timed
 from prosknn.classifier.building import build_collection
 from prosknn.classifier.classes import encode_labels
+from prosknn.classifier.classification import Classification
 from prosknn.classifier.index import INDEX_TYPES
-from prosknn.classifier.labelling import Classification
 from prosknn.classifier.model import Model
 from prosknn.classifier.ordering import leaves_of, rows_to_reach
 from prosknn.classifier.settings import Runtime, Settings

@@ -11,7 +11,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from prosknn.classifier.labelling import Classification
+from prosknn.classifier.classification import Classification
 from prosknn.classifier.model import Model
 from prosknn.classifier.neighbours import nearest, own_rows
 from prosknn.classifier.progressive.conservative import classify_conservatively

@@ -1,9 +1,8 @@
 """The stopping rules of classification: one that labels under a plan, and one that records traces."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from prosknn.classifier.classification import Classification
 from prosknn.classifier.collection import Collection
 from prosknn.classifier.neighbours import as_distances
 from prosknn.classifier.plan import Certificate, Plan
@@ -14,24 +13,6 @@ from prosknn.estimators.class_model import Traces, probability
 from prosknn.scanning import Neighbours
 
 _WIDER_VOTE = 10  # for small k, agreement among this many neighbours tells more than the vote itself
-
-
-@dataclass(frozen=True)
-class Classification:
-    """The result of `classify`: arrays with one entry per query, and the promise that covers them."""
-
-    labels: np.ndarray
-    probability: np.ndarray
-    """The estimated probability that the label is the exact k-NN label (not that it is the true class)."""
-    exact: np.ndarray
-    """Whether the label is proven to be the exact k-NN label."""
-    leaves_visited: np.ndarray
-    rows_scanned: np.ndarray
-    certificate: Certificate
-    shares: np.ndarray | None = None
-    """`(queries, classes)`: the vote when the query stopped. This and the next two are filled only on request."""
-    neighbours: np.ndarray | None = None
-    distances: np.ndarray | None = None
 
 
 class Outcomes:

@@ -15,10 +15,11 @@ from prosknn.classifier import storage
 from prosknn.classifier.building import build_collection, grow_collection
 from prosknn.classifier.certification import FEWEST_TRACES, MOST_TRACES, CalibratedRule, stored_trace_count
 from prosknn.classifier.classes import encode_labels, restore_classes, store_classes
+from prosknn.classifier.classification import Classification
 from prosknn.classifier.collection import Collection
 from prosknn.classifier.devices import check_device
 from prosknn.classifier.electorate import make_electorate
-from prosknn.classifier.labelling import Classification, ClassRule, Outcomes, record_traces
+from prosknn.classifier.labelling import ClassRule, Outcomes, record_traces
 from prosknn.classifier.neighbours import check_k, own_rows
 from prosknn.classifier.plan import Certificate, Plan, Sample
 from prosknn.classifier.search import Batch, search

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prosknn.classifier.labelling import Classification
+from prosknn.classifier.classification import Classification
 from prosknn.classifier.model import Model
 from prosknn.classifier.settings import Runtime
 from prosknn.evaluation import measures

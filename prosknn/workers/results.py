@@ -6,12 +6,11 @@ import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from prosknn.atomic import atomic_file
-from prosknn.classifier.plan import Certificate
+from prosknn.classifier.classification import Classification
 from prosknn.formats.cells import printable
 from prosknn.formats.writing import open_results
 from prosknn.workers import inputs
@@ -24,22 +23,16 @@ _SHORTEST_POLL, _LONGEST_POLL = 0.01, 1.0
 
 
 @dataclass(frozen=True)
-class JobResults:
+class _Ids:
+    ids: np.ndarray
+
+
+@dataclass(frozen=True)
+class JobResults(Classification, _Ids):  # the last base's fields come first
     """What `classify` returns, with the rows' ids: the query file's own, or else row numbers from 0."""
 
-    ids: np.ndarray
-    labels: np.ndarray
-    probability: np.ndarray
-    exact: np.ndarray
-    leaves_visited: np.ndarray
-    rows_scanned: np.ndarray
-    certificate: Certificate
-    shares: np.ndarray | None = None
-    neighbours: np.ndarray | None = None
-    distances: np.ndarray | None = None
 
-
-def write_chunk(job: Job, chunk: int, classification: Any, classes: np.ndarray) -> None:
+def write_chunk(job: Job, chunk: int, classification: Classification, classes: np.ndarray) -> None:
     columns = {name: getattr(classification, name) for name in _columns_of(job)}
     buffer = io.BytesIO()
     np.savez(buffer, codes=np.searchsorted(classes, classification.labels).astype(np.int32), **columns)

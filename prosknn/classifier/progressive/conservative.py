@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from prosknn.classifier.labelling import Classification
+from prosknn.classifier.classification import Classification
 from prosknn.classifier.model import Model
 from prosknn.classifier.progressive.answering import answer
 from prosknn.classifier.progressive.criteria import ExactProbability, TimeBound
