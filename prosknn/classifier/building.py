@@ -18,6 +18,7 @@ from prosknn.classifier.source import Source, as_rows, block_rows
 from prosknn.classifier.space import Space
 from prosknn.classifier.threads import for_blocks
 from prosknn.cpu_kernels.codes import tile_starts
+from prosknn.cpu_kernels.memory import aligned_zeros
 from prosknn.errors import InputError
 
 _PRIVATE_BYTES = 2**26  # smaller arrays are not worth a scratch file
@@ -100,9 +101,7 @@ def lay_out(
 def _zeros(shape: tuple[int, ...], dtype: np.dtype, scratch: Path | None) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
     if scratch is None or size < _PRIVATE_BYTES:
-        spare = np.zeros(size + 64, np.uint8)
-        start = -spare.ctypes.data % 64  # vector loads should not straddle cache lines
-        return spare[start : start + size].view(dtype).reshape(shape)
+        return aligned_zeros(shape, dtype)
     with tempfile.TemporaryFile(dir=scratch) as file:
         # Claim the space now: through a mapping, a full disk is a bus error and not an exception.
         if hasattr(os, "posix_fallocate"):

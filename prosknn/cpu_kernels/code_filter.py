@@ -5,6 +5,7 @@ from numba import types
 
 from prosknn.cpu_kernels.codes import HALF_LENGTH, QUERY_LIMIT, SEGMENT, SEGMENT_WORDS, SMALLEST_SCALE, TILE_ROWS
 from prosknn.cpu_kernels.dot_paths import DOT
+from prosknn.cpu_kernels.memory import aligned_zeros
 from prosknn.cpu_kernels.vector_ir import F32, I32, Emitter, Pointer, Value, Variable, vector_code
 from prosknn.scanning import POINT_PADDING
 
@@ -20,8 +21,8 @@ _WORD_BYTES = 4 * DOT.query_bytes
 
 def new_workspace(padded_dimensions: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A group's codes (by segment, then query), its terms |u|^2, 2t and margin, and its bounds."""
-    codes = np.zeros((-(-padded_dimensions // SEGMENT), GROUP, SEGMENT_WORDS * _WORD_BYTES), np.uint8)
-    return codes, np.zeros((GROUP, 3), np.float32), np.zeros((GROUP, _BOUNDS_STRIDE), np.float32)
+    codes = aligned_zeros((-(-padded_dimensions // SEGMENT), GROUP, SEGMENT_WORDS * _WORD_BYTES), np.uint8)
+    return codes, np.zeros((GROUP, 3), np.float32), aligned_zeros((GROUP, _BOUNDS_STRIDE), np.float32)
 
 
 @vector_code()

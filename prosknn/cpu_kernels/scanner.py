@@ -12,10 +12,11 @@ import numpy as np
 from prosknn.cpu_kernels.code_filter import GROUP, STRIP_ROWS, bound_strip, encode_query, lanes_within, new_workspace
 from prosknn.cpu_kernels.codes import TILE_ROWS, Codes, rounding_allowance, tile_starts
 from prosknn.cpu_kernels.exact import LANES, reach
+from prosknn.cpu_kernels.memory import aligned_zeros
 from prosknn.cpu_kernels.projection import Projection
 from prosknn.cpu_kernels.survivors import count_within, prefetch, rank_survivors
 from prosknn.cpu_kernels.target import compiled, natural
-from prosknn.scanning import Leaves, Neighbours, Pairs, Queries, Rows, padded, read_only
+from prosknn.scanning import NO_ROW, Leaves, Neighbours, Pairs, Queries, Rows, padded, read_only
 
 _FAR_ROUND = 8  # leaves for each query; shorter rounds hold its nearest leaves, which a sketch cannot rule out
 _RANKING_COST = 48  # of one row, in rows bounded from their full codes
@@ -56,7 +57,7 @@ class CodeScanner:
     def start(self, queries: Queries, best: Neighbours) -> Callable[[Pairs], None]:
         rows, sketch, size = self._rows, self._sketch, len(best.ids)
         lists = np.empty(GROUP, np.int64), np.empty(STRIP_ROWS + 1, np.int32)
-        query = np.zeros(padded(rows.values.shape[1], LANES))
+        query = aligned_zeros((padded(rows.values.shape[1], LANES),), np.float64)
         work = _Workspace(*new_workspace(queries.points.shape[1]), *lists, query)
         sketches = np.empty((size, sketch.codes.origins.shape[1] if sketch else 0), np.float32)
         unsketched = np.ones(size, np.bool_)
@@ -104,6 +105,8 @@ def _scan(
                     q = natural(pairs.queries[natural(pair)])
                     encode_query(points, q, origins, margins, leaf, coded.allowance, group, terms, taken)
                     prefetch(best.squared, q, _PREFETCH_BYTES)
+                    if best.ids[q, 0] == NO_ROW:  # its first rows are sure to be ranked
+                        prefetch(queries.narrow_values, q, _PREFETCH_BYTES)
                     prefetch(points, pairs.queries[natural(min(pair + GROUP, total - 1))], _PREFETCH_BYTES)
                     members[natural(taken)] = pair
                     taken += 1

@@ -11,7 +11,7 @@ import numpy as np
 
 from prosknn.cpu_kernels.dtw.bounds import STAGE, release_stage
 from prosknn.cpu_kernels.dtw.lanes import LANES, advance, band_minimum, gather, open_band
-from prosknn.cpu_kernels.dtw.memory import aligned_zeros
+from prosknn.cpu_kernels.memory import aligned_zeros
 from prosknn.cpu_kernels.target import compiled, inlined
 
 _MOST_PAIRS = 1024

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from prosknn.cpu_kernels.dtw.memory import aligned_zeros
+from prosknn.cpu_kernels.memory import aligned_zeros
 from prosknn.cpu_kernels.target import compiled
 from prosknn.cpu_kernels.vector_ir import F32, I32, Emitter, Pointer, Value, Variable, vector_code
 from prosknn.limits import MAX_COLUMNS

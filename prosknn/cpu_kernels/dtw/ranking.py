@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from prosknn.cpu_kernels.dtw.lanes import EXACT_LANES, advance, open_band
-from prosknn.cpu_kernels.dtw.memory import aligned_zeros
 from prosknn.cpu_kernels.exact import offer, reach
+from prosknn.cpu_kernels.memory import aligned_zeros
 from prosknn.cpu_kernels.target import compiled, inlined
 from prosknn.scanning import Neighbours, Queries, Rows
 
