@@ -8,8 +8,8 @@ import numpy as np
 
 def _from_format_1(facts: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     """Its rules were calibrated on the plain distance to each centre, so that order stays. It has no sketch."""
-    facts["collection"] = facts["collection"] | {"spread_weight": 0.0, "coded": False, "sketched": False}
-    arrays["index_spread"] = np.zeros(len(arrays["index_centre"]), np.float32)
+    facts["collection"] = {"spread_weight": 0.0, "coded": False, "sketched": False} | facts["collection"]
+    arrays.setdefault("index_spread", np.zeros(len(arrays["index_centre"]), np.float32))
 
 
 # Each takes a model's facts and arrays from its format version to the next, in place.

@@ -13,6 +13,7 @@ from prosknn.classifier.settings import Runtime
 from prosknn.classifier.source import as_floats, draw
 
 _PROBES, _NEIGHBOURS = 512, 10
+_PROMISE_CELLS = 2**22  # probes times leaves, held at once
 _SPREAD_WEIGHTS = (0.0, 0.125, 0.25, 0.5)
 _FEWEST_LEAVES = 16  # with fewer, the order hardly matters
 _CODED_DIMENSIONS, _CODED_LEAVES = 96, 48  # below either, coding a query costs what the codes save
@@ -23,7 +24,7 @@ def with_best_ordering(collection: Collection, rng: np.random.Generator, runtime
     space = collection.space
     if space.metric == "dtw" or collection.n_leaves < _FEWEST_LEAVES:
         return collection
-    places = draw(rng, collection.n_rows, _PROBES)
+    places = draw(rng, collection.n_rows, min(_PROBES, _PROMISE_CELLS // collection.n_leaves + 1))
     neighbours = nearest(collection, own_rows(collection, places), _NEIGHBOURS, runtime, "Ordering leaves")[1]
     leaves, probes = leaves_of(collection, neighbours), space.place(as_floats(collection.rows.values[places]))
 
@@ -35,7 +36,9 @@ def with_best_ordering(collection: Collection, rng: np.random.Generator, runtime
     if space.dimensions >= _CODED_DIMENSIONS and collection.n_leaves >= _CODED_LEAVES:
         coded = best._replace(coded=True)
         best = coded if cost(coded) <= _CODED_LOSS * cost(best) else best
-    return Collection(space, collection.index_name, collection.arrays, best)
+    ordered = Collection(space, collection.index_name, collection.arrays, best)
+    ordered.scanners = collection.scanners  # a GPU holds these rows already
+    return ordered
 
 
 def leaves_of(collection: Collection, ids: np.ndarray) -> np.ndarray:

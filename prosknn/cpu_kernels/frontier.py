@@ -105,7 +105,7 @@ def _those_in_reach(frontier: Frontier, q: int, at: int, leaves: int, limit: np.
 @inlined
 def _key_after(frontier: Frontier, q: int, key: int) -> int:
     if key < frontier.beyond[q]:  # which spares a pass over all the keys
-        return min(keys.following(frontier.nearby, q, LANES, key), np.int64(frontier.beyond[q]))
+        return min(keys.following(frontier.nearby, q, LANES, key), int(frontier.beyond[q]))
     return keys.following(frontier.order, q, frontier.leaves, key)
 
 

@@ -1,4 +1,4 @@
-"""Scratch arrays for the kernels."""
+"""Arrays laid out for the kernels."""
 
 import math
 

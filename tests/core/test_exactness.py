@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from prosknn.evaluation.generators import random_walks
 from tests import naive
+from tests.core.cases import embeddings
 from tests.core.compare import assert_exact, assert_same_neighbours, exact_classifier
 
 
@@ -140,6 +141,16 @@ def test_projected_rows_stay_exact_for_queries_off_their_axes():
     assert classifier._model.collection.space.projected
     Q = np.vstack([X[:20] + noise(20, 256) * 5, random_walks(20, 256, seed=1).cumsum(1)])
     assert_same_neighbours(classifier.kneighbors(Q), naive.distances(X, Q))
+
+
+@pytest.mark.parametrize(("k", "options"), [(1, {}), (5, {"metric": "cosine"}), (60, {"znorm": True})])
+def test_sketched_rows_stay_exact_for_queries_on_and_off_their_axes(k, options):
+    data = embeddings(1260).astype(np.float32)
+    X, Q = data[:1200], np.vstack([data[1190:], data[:20] * 40, noise(20, 260, seed=1)]).astype(np.float32)
+    classifier = exact_classifier(X, k, leaf_size=80, **options)
+    assert classifier._model.collection.space.sketched
+    table = naive.distances(X, Q, options.get("metric", "euclidean"), options.get("znorm", False))
+    assert_same_neighbours(classifier.kneighbors(Q), table, atol=1e-11 if options else 0)
 
 
 def test_a_constant_series_normalises_to_zeros():

@@ -129,6 +129,7 @@ def test_verifying_finds_damage_in_arrays_too_large_to_check_at_every_load(saved
         ("values", lambda values: values[:, 1:]),
         ("origins", lambda origins: origins.astype(float)),
         ("index_centre", lambda centres: centres[1:]),
+        ("index_spread", lambda spreads: spreads[1:]),
         ("rule_intercepts", lambda intercepts: intercepts[:, 1:]),
     ],
 )
