@@ -25,8 +25,9 @@ from prosknn.evaluation.generators import cbf
 K = 10
 RISKS = (0.05, 0.01)
 SETS = {"crop": "Crop", "intents": "intents", "ecg": "ECG", "fashion": "Fashion", "cbf3": "CBF3", "cbf1": "CBF1"}
-_FEWER_QUERIES = {"cbf1": 1000}  # tuning faiss for 99% on more would take most of an hour
+_FEWER_QUERIES = {"cbf1": 2000}  # tuning faiss for 99% on more would take most of an hour
 _CERTIFIED_QUERIES = 100_000
+_MOST_RUNS = 9
 _SETTLE_SECONDS = 0.1  # OpenMP and BLAS threads spin for a while after their work
 
 
@@ -46,7 +47,7 @@ class Case(NamedTuple):
 def duel(ours: Callable[[], Any], theirs: Callable[[], Any], queries: int, budget: float = 8.0) -> list[float]:
     """Rates and ratios over alternating runs, so that both sides meet the same noise. Both must be warm."""
     times: list[list[float]] = []
-    while len(times) < 9 and sum(map(sum, times)) < budget:
+    while len(times) < _MOST_RUNS and sum(map(sum, times)) < budget:
         times.append([_seconds(ours), _seconds(theirs)])
     ratios = [slow / fast for fast, slow in times]
     rates = [queries / statistics.median(side) for side in zip(*times, strict=True)]
@@ -101,19 +102,25 @@ class Race:
         return Case(self.name, f"risk {risk}", agreement, self._share(result), *figures, peer)
 
     def certified(self, queries: np.ndarray) -> Case:
-        """A large batch with its sample, against faiss at the bare 95%. Agreement is checked on the first rows."""
+        """A large batch with its sample, against faiss at the bare 95%.
+
+        The work depends on the sample drawn, so each run turns the batch, which draws another. The agreement is the
+        lowest of all runs, on the rows whose exact labels are known.
+        """
         queries = np.vstack([self.queries, queries])
+        turned, results = [np.roll(queries, turn, axis=0) for turn in range(_MOST_RUNS)], []
         tuned = faiss_peer.fastest(self.variants, self.queries, K, self.disagreements, 1 - RISKS[0])
-        result = self.ours.classify(queries, risk=RISKS[0])
-        agreement = float((result.labels[: len(self.exact)] == self.exact).mean())
+        self.ours.classify(queries, risk=RISKS[0])
         figures = duel(
-            lambda: self.ours.classify(queries, risk=RISKS[0]),
+            lambda: results.append(self.ours.classify(turned[len(results)], risk=RISKS[0])),
             lambda: tuned.variant.search(queries, K, tuned.nprobe),
             len(queries),
-            budget=20,
+            budget=60,
         )
+        agreement = min((r.labels[turn:][: len(self.exact)] == self.exact).mean() for turn, r in enumerate(results))
+        scanned = statistics.median(map(self._share, results))
         peer = f"{tuned.variant.name}, nprobe {tuned.nprobe}"
-        return Case(self.name, f"{len(queries):,} certified", agreement, self._share(result), *figures, peer)
+        return Case(self.name, f"{len(queries):,} certified", float(agreement), scanned, *figures, peer)
 
     def share_of_peak(self, scanned: float) -> str:
         queries, threads = self.queries[:2000], Runtime().threads
