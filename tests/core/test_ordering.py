@@ -19,8 +19,9 @@ def collection():
     return exact_classifier(X, 1, leaf_size=200)._model.collection
 
 
-def test_no_leaf_of_noisy_rows_is_nearly_empty(collection):
-    assert np.quantile(np.diff(collection.rows.leaf_starts), 0.05) > 20
+def test_leaves_of_noisy_rows_are_of_like_size():
+    collection = exact_classifier(cbf(12_000, 3.0)[0], 1, leaf_size=200)._model.collection
+    assert np.diff(collection.rows.leaf_starts).min() > 30
 
 
 def test_counting_the_spread_reaches_the_neighbours_of_noisy_rows_sooner(collection):
