@@ -4,6 +4,9 @@ EXTRAS ?= test,lint
 BIN := $(VENV)/bin
 comma := ,
 INSTALLED = $(VENV)/.installed-$(subst $(comma),-,$(EXTRAS))
+# Under an older Python, pip tries release after release for many minutes and says nothing.
+NEW_ENOUGH = -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \
+  "prosknn needs Python 3.11 or later, not " + sys.version.split()[0] + ". " + sys.argv[1])'
 
 .PHONY: install demo test lint peers bench
 
@@ -29,7 +32,10 @@ peers:
 bench: peers
 	$(BIN)/python -m benchmarks.race $(BENCH_FLAGS)
 
+# A venv that could not be finished, as on Debian without python3-venv, has a python but no pip.
 $(INSTALLED): pyproject.toml
-	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	@test -x $(BIN)/pip || $(PYTHON) $(NEW_ENOUGH) "Name one, as in: make PYTHON=python3.11"
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	@$(BIN)/python $(NEW_ENOUGH) "Delete $(VENV), which holds the older one."
 	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"
 	touch $@
