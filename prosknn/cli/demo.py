@@ -10,6 +10,7 @@ from prosknn.cli.terminal import progress_bar, say
 
 _NEIGHBOURS = 10
 _RISKS = (0.01, 0.05)
+_WARM_UP_QUERIES = 8
 
 
 def demo(
@@ -18,7 +19,7 @@ def demo(
     device: options.Device = "auto",
     threads: options.Threads = None,
 ) -> None:
-    """Generate series, fit and classify, and measure agreement and speed against exact search."""
+    """Try prosknn on generated series. Fit and classify, and measure agreement and speed against exact search."""
     from prosknn.classifier.model import Model
     from prosknn.classifier.settings import Runtime, Settings
     from prosknn.evaluation.generators import cbf
@@ -30,6 +31,9 @@ def demo(
     with progress_bar() as progress:
         runtime = Runtime(device, threads, progress)
         model = Model.fit(X, y, Settings(_NEIGHBOURS, seed=0), runtime)
+        # The first search loads or compiles kernels. Timed as part of exact search, that would inflate every speed-up.
+        few = Q[:_WARM_UP_QUERIES]
+        model.label(few, model.plan(few, runtime, certify=False), runtime)
         for risk in (0, *_RISKS):
             start = time.perf_counter()
             result = model.label(Q, model.plan(Q, runtime, risk=risk), runtime)
