@@ -39,7 +39,7 @@ def classify(
     *,
     reading: ReadOptions,
 ) -> None:
-    """Label every row of a file, with a bound on how many labels may differ from exact k-NN."""
+    """Label every row of a file. The risk bounds how many labels may differ from exact k-NN."""
     started = time.perf_counter()
     from prosknn.classifier.devices import check_device
     from prosknn.classifier.model import Model

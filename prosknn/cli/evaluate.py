@@ -37,7 +37,7 @@ def evaluate(
     *,
     reading: ReadOptions,
 ) -> None:
-    """Show what each risk buys on your queries: agreement with exact k-NN, accuracy, and work and time saved."""
+    """Show what each risk buys on your queries. That is agreement with exact k-NN, accuracy, work and time saved."""
     import numpy as np
 
     from prosknn.atomic import atomic_file

@@ -27,14 +27,14 @@ def _option(kind: Any, flag: str, metavar: str | None, text: str) -> Any:
 
 
 _OPTIONS = {
-    "labels": _option(Path, "--labels", "FILE", "A file of labels, one per row: .npy or text."),
+    "labels": _option(Path, "--labels", "FILE", "A file of labels, one per row: .npy, text, or CSV with a label column."),
     "label_column": _option(str, "--label-column", "COLUMN", f"The column of labels: {_COLUMN}"),
     "id_column": _option(str, "--id-column", "COLUMN", f"The column of ids: {_COLUMN}"),
     "ignore_columns": _option(list[str], "--ignore-column", "COLUMN", "A column to leave out. May be repeated."),
     "header": _option(
         bool, "--header/--no-header", None, "Whether the first row names the columns. Default: inferred."
     ),
-    "decimal": _option(str, "--decimal", "MARK", "The decimal mark of a text file: . or , Default: inferred."),
+    "decimal": _option(str, "--decimal", "MARK", "The decimal mark of a text file, '.' or ','. Default: inferred."),
     "encoding": _option(str, "--encoding", "NAME", "The encoding of a text file. Default: inferred."),
     "missing": _option(str, "--missing", "HOW", "Gaps: refuse, or interpolate to fill them. A model remembers it."),
     "resample": _option(int, "--resample", "N", "Stretch every series to N values. A model remembers it."),

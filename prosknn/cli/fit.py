@@ -39,7 +39,7 @@ def fit(
     *,
     reading: ReadOptions,
 ) -> None:
-    """Build a model from labelled rows: index them and calibrate when to stop searching."""
+    """Build a model from labelled rows. Index them, and calibrate when to stop searching."""
     started = time.perf_counter()
     from prosknn.classifier import storage
     from prosknn.classifier.model import Model
@@ -122,7 +122,7 @@ def add(
 def _band(text: str) -> float:
     """A whole number is steps and a decimal is a share, so 1 and 1.0 differ."""
     try:
-        return int(text) if text.strip().isdecimal() else float(text)
+        return int(text) if text.strip().lstrip("+-").isdecimal() else float(text)
     except ValueError:
         raise InputError(f"--window must be steps, such as 10, or a share, such as 0.1, not {quoted(text)}.") from None
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from prosknn.cli.options import ModelPath
+from prosknn.cli.options import ModelOrIndexPath
 from prosknn.formats.cells import describe_shape, listed, printable
 
 _WORDING: dict[str, tuple[str, Callable[[Any], str]]] = {
@@ -28,7 +28,7 @@ _WORDING: dict[str, tuple[str, Callable[[Any], str]]] = {
 
 
 def info(
-    model: ModelPath,
+    model: ModelOrIndexPath,
     verify: Annotated[bool, typer.Option("--verify", help="Read every byte and check every checksum.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:

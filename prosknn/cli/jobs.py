@@ -79,7 +79,7 @@ def submit(
 
 
 def status(job: JobId, as_json: AsJson = False, broker: UnusedBroker = None, store: StorePath = None) -> None:
-    """Show a job's state, progress and certificate, and why it failed if it did."""
+    """Show a job's state, progress and certificate. For a failed job, show the cause."""
     from prosknn.workers.status import as_plain, status_of
     from prosknn.workers.store import Store
 
@@ -160,7 +160,7 @@ def retry(
     device: LocalDevice = "auto",
     threads: LocalThreads = None,
 ) -> None:
-    """Finish a failed, cancelled or interrupted job, keeping the chunks that are done."""
+    """Finish a failed, cancelled or interrupted job. The chunks that are done are kept."""
     from prosknn.classifier.settings import Runtime
     from prosknn.cli.file_options import unwinding_on_termination
     from prosknn.workers.launching import Launcher, prepare_retry
@@ -176,14 +176,14 @@ def retry(
 
 
 def purge(
-    job_ids: Annotated[list[str] | None, typer.Argument(metavar="[JOB]...", help="Jobs that are not running.")] = None,
+    job_ids: Annotated[list[str] | None, typer.Argument(metavar="JOB", help="Jobs, not queued or running.")] = None,
     older_than: Annotated[
         float | None, typer.Option(min=0, metavar="DAYS", help="Purge every job that ended this long ago. 0 is all.")
     ] = None,
     broker: UnusedBroker = None,
     store: StorePath = None,
 ) -> None:
-    """Delete jobs with their results, and the store's copies of models that no job uses."""
+    """Delete jobs with their results. The store's copies of models that no job uses go too."""
     from prosknn.workers import housekeeping
     from prosknn.workers.store import Store
 

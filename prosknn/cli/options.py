@@ -6,6 +6,9 @@ from typing import Annotated
 import typer
 
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A model saved by `prosknn fit`.")]
+ModelOrIndexPath = Annotated[
+    Path, typer.Argument(metavar="MODEL", help="A model saved by `prosknn fit`, or a saved index.")
+]
 QueriesPath = Annotated[Path, typer.Argument(metavar="QUERIES", help="A file with one query per row.")]
 Risk = Annotated[
     float | None,

@@ -5,13 +5,12 @@ import time
 from contextlib import nullcontext
 from dataclasses import replace
 from enum import StrEnum
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from prosknn.cli.file_options import ResultsPath, read_file, with_file_options
-from prosknn.cli.options import Certify, Device, QueriesPath, Seed, Threads
+from prosknn.cli.options import Certify, Device, ModelOrIndexPath, QueriesPath, Seed, Threads
 from prosknn.cli.terminal import progress_bar, say
 from prosknn.errors import InputError
 from prosknn.formats.cells import counted, printable
@@ -34,12 +33,16 @@ class Stop(StrEnum):
 
 @with_file_options
 def search(
-    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A model saved by `prosknn fit`, or a saved index.")],
+    model: ModelOrIndexPath,
     queries: QueriesPath,
     out: ResultsPath = None,
     k: Annotated[int | None, typer.Option("-k", min=1, help="Neighbours per query. Default: the model's.")] = None,
     risk: Annotated[
-        float | None, typer.Option(help="Stop early, letting this share of answers be inexact. Default: exact search.")
+        float | None,
+        typer.Option(
+            help="Stop early, letting this share of answers be inexact. Default: exact search, "
+            "or 0.05 with --epsilon or --stop."
+        ),
     ] = None,
     epsilon: Annotated[
         float | None, typer.Option(help="Stop early, and accept neighbours that are this much too far: 0.01 is 1%.")
@@ -58,7 +61,7 @@ def search(
     *,
     reading: ReadOptions,
 ) -> None:
-    """Find the nearest rows of every query in a file: exactly, or stopping early under a bound."""
+    """Find the nearest rows of every query in a file. The search is exact, or stops early under a bound."""
     started = time.perf_counter()
     from prosknn.classifier.devices import check_device
     from prosknn.classifier.model import Model

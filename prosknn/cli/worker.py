@@ -17,7 +17,7 @@ StorePath = Annotated[
     typer.Option(
         metavar="FOLDER",
         envvar="PROSKNN_STORE",
-        help="The folder that clients and workers share. Default: ~/.local/share/prosknn/store.",
+        help="The folder that clients and workers share. Default: prosknn/store in $XDG_DATA_HOME or ~/.local/share.",
     ),
 ]
 

@@ -111,7 +111,7 @@ def test_settings_reach_the_model(prosknn, fitted):
     assert labels_of(prosknn("classify", "model", "queries.npz")) == exact
 
 
-@pytest.mark.parametrize(("window", "radius"), [("1", 1), ("1.0", 4), ("0.3", 2)])
+@pytest.mark.parametrize(("window", "radius"), [("1", 1), ("+1", 1), ("1.0", 4), ("0.3", 2)])
 def test_a_whole_window_is_steps_and_a_decimal_is_a_share(prosknn, tmp_path, window, radius):
     prosknn("fit", save(tmp_path, "a.tsv", UCR), "--out", "model", "--metric", "dtw", "--window", window)
     assert json.loads(prosknn("info", "model", "--json").out)["radius"] == radius
