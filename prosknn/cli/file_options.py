@@ -27,7 +27,7 @@ def _option(kind: Any, flag: str, metavar: str | None, text: str) -> Any:
 
 
 _OPTIONS = {
-    "labels": _option(Path, "--labels", "FILE", "A file of labels, one per row: .npy, text, or CSV with a label column."),
+    "labels": _option(Path, "--labels", "FILE", "A file of labels, one per row: .npy, text or CSV."),
     "label_column": _option(str, "--label-column", "COLUMN", f"The column of labels: {_COLUMN}"),
     "id_column": _option(str, "--id-column", "COLUMN", f"The column of ids: {_COLUMN}"),
     "ignore_columns": _option(list[str], "--ignore-column", "COLUMN", "A column to leave out. May be repeated."),
