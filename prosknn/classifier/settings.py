@@ -4,7 +4,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace, fields
 from fractions import Fraction
 from numbers import Integral, Real
 from typing import Any
@@ -76,6 +76,11 @@ class Runtime:
             return int(self.n_jobs)
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         return max(1, cores + 1 + int(self.n_jobs or -1))
+
+    def for_chunk(self, start: int, total: int) -> "Runtime":
+        """This runtime, showing one chunk's progress as the whole's."""
+        show = self.progress
+        return replace(self, progress=show and (lambda stage, done, _: show(stage, start + done, total)))
 
 
 def check_bound(risk: Any, confidence: Any) -> None:

@@ -2,7 +2,6 @@
 
 import sys
 import time
-from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Annotated
@@ -10,15 +9,22 @@ from typing import Annotated
 import typer
 
 from prosknn.cli.file_options import ResultsPath, read_file, with_file_options
-from prosknn.cli.options import Certify, Confidence, Device, ModelPath, QueriesPath, Risk, Seed, Threads
+from prosknn.cli.options import (
+    ROWS_PER_THREAD,
+    Certify,
+    Confidence,
+    Device,
+    ModelPath,
+    QueriesPath,
+    Risk,
+    Seed,
+    Threads,
+)
 from prosknn.cli.terminal import progress_bar, say
 from prosknn.formats.cells import counted, printable
 from prosknn.formats.options import ReadOptions
 
-_ROWS_PER_THREAD = 1 << 15  # in a chunk: enough for each leaf to be scanned for many queries at once
 _MOST_RESULT_CELLS = 1 << 22  # in a chunk, when shares or neighbours widen the results
-
-Progress = Callable[[str, int, int], None]
 
 
 @with_file_options
@@ -54,7 +60,7 @@ def classify(
     table = read_file(queries, reading, model=fitted, out=out, threads=threads)
     total, scanned, right = len(table.X), 0, 0
     width = 1 + (len(fitted.classes) + 2 * fitted.settings.n_neighbors if shares or neighbours else 0)
-    step = max(1, min(_ROWS_PER_THREAD * runtime.threads, _MOST_RESULT_CELLS // width))
+    step = max(1, min(ROWS_PER_THREAD * runtime.threads, _MOST_RESULT_CELLS // width))
     to_stdout = out is None or str(out) == "-"
     with (
         open_results(out, classes=fitted.classes if shares else None, neighbours=neighbours) as results,
@@ -65,7 +71,7 @@ def classify(
         )
         for start in range(0, total, step):
             rows = slice(start, start + step)
-            chunk_runtime = replace(runtime, progress=progress and _within(progress, start, total))
+            chunk_runtime = replace(runtime, progress=progress).for_chunk(start, total)
             result = fitted.label(table.X[rows], plan, chunk_runtime, first_row=start, detail=neighbours, shares=shares)
             results.write(table.row_ids(rows.start, rows.stop), result)
             scanned += int(result.rows_scanned.sum(dtype="int64"))
@@ -83,11 +89,6 @@ def classify(
         say("That bounds disagreement with exact k-NN over the batch. It is not accuracy, nor per class or per row.")
     if table.labels is not None:
         say(f"Accuracy against the given labels: {right / total:.2%} ({right:,} of {total:,}).")
-
-
-def _within(progress: Progress, start: int, total: int) -> Progress:
-    """Show a chunk's progress as the whole file's."""
-    return lambda stage, done, _: progress(stage, start + done, total)
 
 
 COMMANDS = (classify,)

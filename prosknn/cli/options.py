@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+ROWS_PER_THREAD = 1 << 15  # in a chunk: enough for each leaf to be scanned for many queries at once
+
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A model saved by `prosknn fit`.")]
 ModelOrIndexPath = Annotated[
     Path, typer.Argument(metavar="MODEL", help="A model saved by `prosknn fit`, or a saved index.")

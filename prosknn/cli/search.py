@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from prosknn.cli.file_options import ResultsPath, read_file, with_file_options
-from prosknn.cli.options import Certify, Device, ModelOrIndexPath, QueriesPath, Seed, Threads
+from prosknn.cli.options import ROWS_PER_THREAD, Certify, Device, ModelOrIndexPath, QueriesPath, Seed, Threads
 from prosknn.cli.terminal import progress_bar, say
 from prosknn.errors import InputError
 from prosknn.formats.cells import counted, printable
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from prosknn.classifier.model import Model
     from prosknn.classifier.progressive.criteria import Criterion
 
-_ROWS_PER_THREAD = 1 << 15  # in a chunk: enough for each leaf to be scanned for many queries at once
 _MOST_RESULT_ROWS = 1 << 20  # in a chunk
 _LONGEST_PAUSE = 60
 
@@ -67,7 +66,6 @@ def search(
     from prosknn.classifier.model import Model
     from prosknn.classifier.neighbours import check_k
     from prosknn.classifier.progressive.searcher import Searcher, open_saved
-    from prosknn.classifier.progressive.tracing import as_part_of
     from prosknn.classifier.settings import Runtime
     from prosknn.formats.writing import check_output, open_table
 
@@ -100,14 +98,14 @@ def search(
             results.write(_columns(ids, found, labelled))
         return
 
-    scanned, step = 0, max(1, min(_ROWS_PER_THREAD * runtime.threads, _MOST_RESULT_ROWS // k))
+    scanned, step = 0, max(1, min(ROWS_PER_THREAD * runtime.threads, _MOST_RESULT_ROWS // k))
     to_stdout = out is None or str(out) == "-"
     with open_table(out) as results, nullcontext() if to_stdout and sys.stdout.isatty() else progress_bar() as progress:
         runtime = replace(runtime, progress=progress)
         plan = searcher.plan(table.X, k, criterion, runtime, certify=certify)
         for start in range(0, total, step):
             chunk = table.X[start : start + step]
-            found = searcher.search(chunk, plan, as_part_of(runtime, start, total), first_row=start)
+            found = searcher.search(chunk, plan, runtime.for_chunk(start, total), first_row=start)
             results.write(_columns(table.row_ids(start, start + step), found, labelled))
             scanned += int(found.rows_scanned.sum())
 

@@ -1,6 +1,5 @@
 """Reading a round's state for the estimators, live and when recording training queries."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -92,14 +91,8 @@ def record(collection: Collection, batch: Batch, k: int, runtime: Runtime, stage
             chosen=batch.chosen[part], excluded=None if batch.excluded is None else batch.excluded[part]
         )
         recorder = _Recorder(collection, some.size, k)
-        search(collection, some, recorder, as_part_of(runtime, start, batch.size), stage)
+        search(collection, some, recorder, runtime.for_chunk(start, batch.size), stage)
         traces.append(recorder.traces())
         answers.append(recorder.answers)
     joined = SearchTraces(*map(np.hstack, zip(*traces, strict=True)))
     return joined, Answers(*map(np.concatenate, zip(*answers, strict=True)))
-
-
-def as_part_of(runtime: Runtime, start: int, total: int) -> Runtime:
-    """A runtime that shows one chunk's progress as the whole's."""
-    show = runtime.progress
-    return replace(runtime, progress=show and (lambda stage, done, _: show(stage, start + done, total)))
