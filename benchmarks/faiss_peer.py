@@ -6,9 +6,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import faiss
 import numpy as np
-from faiss.contrib.ivf_tools import add_preassigned
+
+try:
+    import faiss
+    from faiss.contrib.ivf_tools import add_preassigned
+except ModuleNotFoundError:
+    raise SystemExit("The race needs faiss: run `make peers`.") from None
 
 _REFINEMENTS = (10, 4, 2)  # fast-scan candidates re-ranked, as a multiple of k
 _NPROBE_TOLERANCE = 1.03
