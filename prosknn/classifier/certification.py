@@ -16,6 +16,8 @@ FEWEST_TRACES = 90  # a third to fit on, and enough left to vouch for a risk of 
 MOST_TRACES = 60_000
 _TRACES, _DTW_TRACES = 6000, 3000
 _FIT_SIZES = (300, 2000)
+# A refit can save only part of the work of labelling, so its traces get no more than this share of that work.
+_FIT_SHARE, _FEWEST_TO_FIT = 0.5, 100
 # Calibration sizes to choose from, in units of the smallest sample that could pass, about 3 / risk.
 _SAMPLE_MULTIPLES = (5, 7, 10, 15, 25)
 REFIT_COST = 3e9  # of the logistic fits, in the units of Collection.row_cost
@@ -75,11 +77,13 @@ class CalibratedRule:
             if multiple * smallest > batch:
                 break
             calibrate = math.ceil(multiple * smallest)
-            size = SampleSize.for_calibration(calibrate)
             place = calibration.last_within(
                 allowed_failures(calibrate, risk, confidence) / calibrate * calibration.size
             )
-            rest = (batch - sum(size)) * calibration.work[place or 0]
+            rows = calibration.work[place or 0]
+            affordable = max(_FEWEST_TO_FIT, int(_FIT_SHARE * batch * rows / max(self.exact_rows, 1)))
+            size = SampleSize(min(SampleSize.for_calibration(calibrate).fit, affordable), calibrate)
+            rest = (batch - sum(size)) * rows
             work = sum(size) * self.exact_rows + rest + REFIT_COST / row_cost
             if sum(size) < batch and work < least:
                 least, chosen = work, size
