@@ -25,6 +25,7 @@ from prosknn.scanning import Neighbours, Queries, Scanner
 _BLOCK_BYTES = 2**27  # per thread: this bounds a search's memory, whatever the batch
 _BLOCK_COST = 2e11  # about two seconds, so that progress shows and Ctrl-C is heard
 _SMALLEST_BLOCK_COST = 2e7  # less is not worth a thread
+_BRIEF_BLOCK_COST = 4e9  # under a tenth of a second
 _FEWEST_QUERIES = 192  # in a block; with fewer, each leaf is read for too few of them
 _CACHE_BYTES, _CACHED_BLOCK_COST = 2**18, 1e9  # points that stay in L2, if that leaves a block 10 ms of work
 
@@ -100,9 +101,10 @@ def search(collection: Collection, batch: Batch, rule: StoppingRule, runtime: Ru
             pass
 
     query_cost = rule.expected_rows * collection.row_cost + 1
-    largest = _largest_block(collection, rule, query_cost, isinstance(scanner, CodeScanner))
+    on_codes = isinstance(scanner, CodeScanner)
+    largest = _largest_block(collection, rule, query_cost, on_codes)
     size = even_size(batch.size, largest, runtime.threads, smallest=int(_SMALLEST_BLOCK_COST / query_cost))
-    for_blocks(run, batch.size, size, runtime, stage)
+    for_blocks(run, batch.size, size, runtime, stage, brief=on_codes and size * query_cost <= _BRIEF_BLOCK_COST)
 
 
 def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice, rule: StoppingRule) -> Iterator[Round]:
