@@ -69,7 +69,7 @@ def grow_collection(
 
 def _leaf_size(settings: Settings, space: Space, rows: int) -> int:
     # Ranking a leaf and coding a query for it cost as much as scanning a hundred rows, except under DTW.
-    smallest = 256 if space.metric == "dtw" else min(max(512, 4 * space.dimensions), 1024)
+    smallest = 256 if space.metric == "dtw" else min(max(512, 3 * space.dimensions), 768)
     return settings.leaf_size or max(smallest, 2 * math.isqrt(rows))
 
 

@@ -130,7 +130,8 @@ def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice,
 
 
 def _largest_block(collection: Collection, rule: StoppingRule, query_cost: float, reads_points_per_pair: bool) -> int:
-    query_bytes = 8 * collection.n_leaves + 16 * collection.space.width + 12 * rule.tracked + 256
+    # Its keys and its forms. Queries that go on to the last leaves take up to as much again for their pairs.
+    query_bytes = 4 * collection.n_leaves + 12 * collection.space.width + 12 * rule.tracked + 256
     largest = min(_BLOCK_BYTES / query_bytes, max(_BLOCK_COST / query_cost, _FEWEST_QUERIES))
     if reads_points_per_pair:  # keep them in cache, when even so every leaf is read for enough queries
         enough = _FEWEST_QUERIES * collection.n_rows / max(rule.expected_rows, 1)
