@@ -133,7 +133,7 @@ def test_a_certified_batch_does_not_depend_on_its_chunks(prosknn, monkeypatch):
     prosknn("fit", "train.npz", "--out", "model", "--seed", 0)
     whole = prosknn("classify", "model", "many.npy", "--seed", 1, "--risk", 0.1)
     assert "of this batch" in whole.err
-    monkeypatch.setattr(classify, "_ROWS_PER_THREAD", 3777)
+    monkeypatch.setattr(classify, "ROWS_PER_THREAD", 3777)
     assert prosknn("classify", "model", "many.npy", "--seed", 1, "--risk", 0.1, "--threads", 1).rows == whole.rows
 
 
