@@ -65,7 +65,9 @@ class CalibratedRule:
         certificate = Certificate(risk, confidence, basis, calibration.size, int(calibration.failures[place]))
         return Plan(certificate, float(calibration.work[place]), self.class_model, float(calibration.thresholds[place]))
 
-    def sample_size(self, batch: int, risk: float, confidence: float, row_cost: float) -> SampleSize | None:
+    def sample_size(
+        self, batch: int, risk: float, confidence: float, row_cost: float, metric: str
+    ) -> SampleSize | None:
         """The sample that should make the least work in all, or None when exact search is no more.
 
         A larger sample costs more but vouches for a looser threshold. The estimate uses this rule's own counts and
@@ -81,8 +83,10 @@ class CalibratedRule:
                 allowed_failures(calibrate, risk, confidence) / calibrate * calibration.size
             )
             rows = calibration.work[place or 0]
-            affordable = max(_FEWEST_TO_FIT, int(_FIT_SHARE * batch * rows / max(self.exact_rows, 1)))
-            size = SampleSize(min(SampleSize.for_calibration(calibrate).fit, affordable), calibrate)
+            size = SampleSize.for_calibration(calibrate)
+            if metric != "dtw":  # where a trace costs far less than its rows say, as most of them fall to LB_Keogh
+                affordable = max(_FEWEST_TO_FIT, int(_FIT_SHARE * batch * rows / max(self.exact_rows, 1)))
+                size = size._replace(fit=min(size.fit, affordable))
             rest = (batch - sum(size)) * rows
             work = sum(size) * self.exact_rows + rest + REFIT_COST / row_cost
             if sum(size) < batch and work < least:

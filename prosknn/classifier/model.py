@@ -145,7 +145,7 @@ class Model:
             return exact
         if not certify or confidence is None:
             return rule.plan(risk, confidence, "stored")
-        size = rule.sample_size(len(queries), risk, confidence, self.collection.row_cost)
+        size = rule.sample_size(len(queries), risk, confidence, self.collection.row_cost, self.settings.metric)
         if size is None:
             return exact
         rng = np.random.default_rng(self.settings.seed if seed is None else seed)

@@ -1,6 +1,7 @@
 """The promise: with probability `confidence`, at most `risk` of the labels differ from exact k-NN."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -73,6 +74,15 @@ def test_a_batch_too_small_to_gain_is_searched_exactly(fitted, exact):
     result = fitted.classify(Q[:200])
     assert result.certificate.basis == "exact"
     np.testing.assert_array_equal(result.labels, exact[:200])
+
+
+def test_only_the_part_to_fit_on_shrinks_where_exact_search_is_dear_and_not_under_dtw(fitted):
+    rule = fitted._model.rule
+    dear = replace(rule, exact_rows=rule.exact_rows * 1e4)
+    cases = (rule, "euclidean"), (dear, "euclidean"), (dear, "dtw")
+    sizes = [which.sample_size(4000, 0.05, 0.95, 1e6, metric) for which, metric in cases]
+    assert [size.fit for size in sizes] == [300, 100, 300]
+    assert min(size.calibrate for size in sizes) == 300
 
 
 def test_a_risk_that_the_counts_cannot_vouch_for_is_served_exactly_and_says_so(fitted):
