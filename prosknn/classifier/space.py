@@ -93,6 +93,11 @@ class Space:
         return Projection(self.origin, self.unit, self.axes if self.projected else self.axes[:, :LEADING_AXES])
 
     @cached_property
+    def centring(self) -> Projection:
+        """From normalised rows to whole points, on no axes."""
+        return Projection(self.origin, self.unit, self.axes[:, :0])
+
+    @cached_property
     def sketch(self) -> Projection:
         """From points to their sketches."""
         columns = padded(self.width, POINT_PADDING)

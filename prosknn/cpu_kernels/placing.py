@@ -1,4 +1,4 @@
-"""From a user's rows to normalised values and to points."""
+"""Checking a user's rows, and normalising them."""
 
 import numpy as np
 
@@ -7,7 +7,6 @@ from prosknn.cpu_kernels.target import compiled, inlined
 from prosknn.limits import MAX_MAGNITUDE
 
 _SMALLEST_SPREAD = 1e-290  # anything less counts as none: its reciprocal could overflow
-CLAMP = 2.0**40  # keeps squares inside float32; clamping never stretches a distance
 
 
 @compiled
@@ -58,12 +57,3 @@ def normalise(values: np.ndarray, affine: np.ndarray, out: np.ndarray) -> None:
             for step in range(length):
                 column = np.uintp(group * length + step)
                 out[row, column] = (values[row, column] - shift) * scale
-
-
-@compiled
-def centre(values: np.ndarray, origin: np.ndarray, unit: float, out: np.ndarray) -> None:
-    """`(values - origin) * unit`, worked out in float64 before `out` narrows it."""
-    for row in range(len(values)):
-        for column in range(values.shape[1]):
-            value = (values[row, column] - origin[column]) * unit
-            out[row, column] = CLAMP if value > CLAMP else -CLAMP if value < -CLAMP else value

@@ -11,8 +11,8 @@ from prosknn.cpu_kernels.vector_ir import F32, Emitter, Pointer, Value, Variable
 from prosknn.scanning import padded, read_only
 
 _PANEL_BYTES = 64
-TILE_ROWS = 8 if "avx512f" in FEATURES else 6 if FEATURES & {"avx", "neon"} else 3  # sums that fit in registers
-_BLOCK_ROWS = 8 * TILE_ROWS  # rows that share a panel while it is in the L1 cache
+PRODUCT_ROWS = 8 if "avx512f" in FEATURES else 6 if FEATURES & {"avx", "neon"} else 3  # sums that fit in registers
+_BLOCK_ROWS = 8 * PRODUCT_ROWS  # rows that share a panel while it is in the L1 cache
 
 
 class Matrix:
@@ -43,7 +43,7 @@ def multiply_tile(
     lanes = _PANEL_BYTES // (4 if panels.element == F32 else 8)
     columns, depth = panels.row(panel), panels.shape[1] - 1
     # Past the last row, the tile repeats it.
-    numbers = [(first + row).minimum(rows.shape[0] - 1) for row in range(TILE_ROWS)]
+    numbers = [(first + row).minimum(rows.shape[0] - 1) for row in range(PRODUCT_ROWS)]
     sums = [Variable((columns + depth * lanes).load(lanes) + (offsets + row).load()) for row in numbers]
     with emit.loop(0, depth) as at:
         column = (columns + at * lanes).load(lanes)
@@ -57,5 +57,5 @@ def multiply_tile(
 def _multiply(rows: np.ndarray, offsets: np.ndarray, panels: np.ndarray, out: np.ndarray) -> None:
     for block in range(0, len(rows), _BLOCK_ROWS):
         for panel in range(len(panels)):
-            for first in range(block, min(block + _BLOCK_ROWS, len(rows)), TILE_ROWS):
+            for first in range(block, min(block + _BLOCK_ROWS, len(rows)), PRODUCT_ROWS):
                 multiply_tile(rows, offsets, first, panels, panel, out)

@@ -4,11 +4,12 @@ import numpy as np
 from numba import types
 
 from prosknn.cpu_kernels.exact import summary
-from prosknn.cpu_kernels.placing import CLAMP
-from prosknn.cpu_kernels.products import TILE_ROWS, Matrix, multiply_tile
+from prosknn.cpu_kernels.products import PRODUCT_ROWS, Matrix, multiply_tile
 from prosknn.cpu_kernels.target import compiled, natural
 from prosknn.cpu_kernels.vector_ir import F32, F64, Emitter, Pointer, Value, Variable, vector_code
 from prosknn.scanning import POINT_PADDING, padded, read_only
+
+CLAMP = 2.0**40  # keeps squares inside float32; clamping never stretches a distance
 
 
 class Projection:
@@ -30,7 +31,11 @@ class Projection:
     def _place(self, values: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows, axes = len(values), self._axes
         placed = np.empty((rows, columns), np.float32), np.empty((rows, axes.columns), np.float32), np.empty(rows)
-        work = np.zeros((TILE_ROWS, len(self._origin))), np.zeros(TILE_ROWS), np.empty((TILE_ROWS, axes.columns))
+        work = (
+            np.zeros((PRODUCT_ROWS, len(self._origin))),
+            np.zeros(PRODUCT_ROWS),
+            np.empty((PRODUCT_ROWS, axes.columns)),
+        )
         _place(read_only(values), self._origin, self._unit, axes.panels, *work, *placed)
         return placed
 
@@ -69,8 +74,8 @@ def _place(
     squared_norms: np.ndarray,
 ) -> None:
     axes = on_axes.shape[1]
-    for first in range(0, len(values), TILE_ROWS):
-        count = min(TILE_ROWS, len(values) - first)
+    for first in range(0, len(values), PRODUCT_ROWS):
+        count = min(PRODUCT_ROWS, len(values) - first)
         for slot in range(count):
             squared_norms[first + slot] = _centre(values, first + slot, origin, unit, wide, slot, whole)
         for panel in range(len(panels)):

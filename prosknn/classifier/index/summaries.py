@@ -3,10 +3,8 @@
 import numpy as np
 
 from prosknn.classifier.space import Placed, Space
-from prosknn.cpu_kernels import placing
 from prosknn.cpu_kernels.boxes import Intervals
 from prosknn.cpu_kernels.segments import paa
-from prosknn.scanning import read_only
 
 
 def even_segments(space: Space, most: int) -> np.ndarray:
@@ -18,11 +16,7 @@ def even_segments(space: Space, most: int) -> np.ndarray:
 
 def series_of(space: Space, placed: Placed) -> np.ndarray:
     """The rows' points, as they are before any projection, which would lose the order of the steps."""
-    if not space.projected:
-        return placed.points
-    series = np.empty(placed.values.shape, np.float32)
-    placing.centre(placed.values, read_only(space.origin), space.unit, series)
-    return series
+    return space.centring.whole(placed.values)[0] if space.projected else placed.points
 
 
 def envelope_means(space: Space, queries: Placed, segments: np.ndarray) -> Intervals:

@@ -14,7 +14,7 @@ from prosknn.cpu_kernels.dtw.bounds import TILE, improvement, lb_keogh
 from prosknn.cpu_kernels.dtw.profiles import POINT, ROW_PLANES, envelop_row, envelope_scratch, query_profiles
 from prosknn.cpu_kernels.dtw.ranking import Finalists, affine_of, enter, new_finalists, rank
 from prosknn.cpu_kernels.memory import aligned_zeros
-from prosknn.cpu_kernels.placing import CLAMP
+from prosknn.cpu_kernels.projection import CLAMP
 from prosknn.cpu_kernels.target import compiled, inlined
 from prosknn.cpu_kernels.vector_ir import Emitter, Pointer, Value, vector_code
 from prosknn.scanning import Leaves, Neighbours, Pairs, Queries, Rows, padded, read_only
