@@ -9,7 +9,7 @@ import numpy as np
 
 from prosknn.classifier.collection import TILED, Collection, leaf_summary, row_arrays
 from prosknn.classifier.index import INDEX_TYPES, choose_index
-from prosknn.classifier.index.centres import Ordering
+from prosknn.classifier.index.centres import PROMISE_CELLS, Ordering
 from prosknn.classifier.index.clustering import group, split
 from prosknn.classifier.index.interface import Partition
 from prosknn.classifier.ordering import with_best_ordering
@@ -22,7 +22,6 @@ from prosknn.cpu_kernels.memory import aligned_zeros
 from prosknn.errors import InputError
 
 _PRIVATE_BYTES = 2**26  # smaller arrays are not worth a scratch file
-_PROMISE_CELLS = 2**22
 
 
 def build_collection(
@@ -57,7 +56,7 @@ def grow_collection(
         promise = centres.promise(space.place(source.take(numbers[block])))
         assigned[block] = promise[:, : held.n_leaves].argmin(1)
 
-    step = max(1, min(block_rows(space.width), _PROMISE_CELLS // held.n_leaves))
+    step = max(1, min(block_rows(space.width), PROMISE_CELLS // held.n_leaves))
     for_blocks(route, len(numbers), step, runtime, "Assigning rows to leaves")
     leaf_size, quietly = _leaf_size(settings, space, len(source)), Runtime(n_jobs=runtime.n_jobs)
     joined = zip(np.split(rows.ids, rows.leaf_starts[1:-1]), group(numbers, assigned, held.n_leaves), strict=True)

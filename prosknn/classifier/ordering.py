@@ -4,16 +4,17 @@ On noisy data a loose leaf's centre lies near every query while none of its rows
 against it. On smooth data a loose leaf reaches far, and it should not.
 """
 
+from functools import cache
+
 import numpy as np
 
 from prosknn.classifier.collection import Collection
-from prosknn.classifier.index.centres import Ordering
+from prosknn.classifier.index.centres import PROMISE_CELLS, Ordering
 from prosknn.classifier.neighbours import nearest, own_rows
 from prosknn.classifier.settings import Runtime
 from prosknn.classifier.source import as_floats, draw
 
 _PROBES, _NEIGHBOURS = 512, 10
-_PROMISE_CELLS = 2**22  # probes times leaves, held at once
 _SPREAD_WEIGHTS = (0.0, 0.125, 0.25, 0.5)
 _FEWEST_LEAVES = 16  # with fewer, the order hardly matters
 _CODED_DIMENSIONS, _CODED_LEAVES = 96, 48  # below either, coding a query costs what the codes save
@@ -24,10 +25,11 @@ def with_best_ordering(collection: Collection, rng: np.random.Generator, runtime
     space = collection.space
     if space.metric == "dtw" or collection.n_leaves < _FEWEST_LEAVES:
         return collection
-    places = draw(rng, collection.n_rows, min(_PROBES, _PROMISE_CELLS // collection.n_leaves + 1))
+    places = draw(rng, collection.n_rows, min(_PROBES, PROMISE_CELLS // collection.n_leaves + 1))
     neighbours = nearest(collection, own_rows(collection, places), _NEIGHBOURS, runtime, "Ordering leaves")[1]
     leaves, probes = leaves_of(collection, neighbours), space.place(as_floats(collection.rows.values[places]))
 
+    @cache
     def cost(ordering: Ordering) -> float:
         rows = rows_to_reach(collection, collection.centres_under(ordering).promise(probes), leaves)
         return float(np.exp(np.log(rows).mean()))

@@ -1,4 +1,4 @@
-"""The visit order of every index: nearest centre first. Bounds order badly, as many are zero."""
+"""The visit order of every index: by the distance to each centre. Bounds order badly, as many are zero."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from prosknn.classifier.space import Placed, Space
 from prosknn.cpu_kernels.boxes import Boxes
 from prosknn.cpu_kernels.coded_centres import CodedCentres
 
+PROMISE_CELLS = 2**22  # rows times leaves: the most promises to hold at once while building
 _KEOGH_SHARE = 0.8  # LB_Keogh alone is zero for too many centres to order them
 
 
@@ -22,8 +23,8 @@ class Ordering(NamedTuple):
 class Centres:
     def __init__(self, space: Space, centres: np.ndarray, spreads: np.ndarray, ordering: Ordering) -> None:
         offsets = np.float32(ordering.spread_weight) * spreads
-        self._space, self._distances = space, centre_distances(centres, offsets)
-        self._coded = CodedCentres(centres, offsets) if ordering.coded else None
+        self._space = space
+        self._distances = CodedCentres(centres, offsets) if ordering.coded else centre_distances(centres, offsets)
         self._as_boxes = Boxes.between(centres, centres) if space.metric == "dtw" else None
 
     @staticmethod
@@ -38,8 +39,8 @@ class Centres:
 
         Leaves are visited from the lowest up. A query's row depends on that query alone.
         """
-        if self._coded:
-            return self._coded.distances(queries.points)
+        if isinstance(self._distances, CodedCentres):
+            return self._distances.distances(queries.points)
         euclidean = self._distances.apply(queries.points, queries.squared_norms)
         if self._as_boxes is None:
             return euclidean
