@@ -22,6 +22,7 @@ class TimeModel:
     @classmethod
     def fit(cls, traces: SearchTraces, moments: Sequence[int], typical: float) -> Self:
         from statsmodels.regression.quantile_regression import QuantReg
+        from statsmodels.tools.sm_exceptions import ModelWarning
 
         edges = np.log([0.5, *moments])
         if traces.size < FEWEST_OPEN:
@@ -31,8 +32,9 @@ class TimeModel:
         found = traces.exact.argmax(0)
         needed = edges[found + 1] - np.diff(edges)[found] * (np.arange(traces.size) * _GOLDEN % 1)
         model = QuantReg(needed, np.column_stack([np.ones(traces.size), squashed(traces.first, typical)]))
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # of slow last digits, and of standard errors that are not used
+        # Of slow last digits, and of standard errors that are not used. The filter is narrow because all threads
+        # share it, and two fits at once can leave it in place.
+        with warnings.catch_warnings(action="ignore", category=ModelWarning), np.errstate(all="ignore"):
             return cls(typical, np.array([model.fit(1 - risk, max_iter=100, p_tol=1e-3).params for risk in RISKS]))
 
     def line(self, risk: float) -> tuple[float, float]:
