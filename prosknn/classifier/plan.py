@@ -2,7 +2,6 @@
 
 import io
 import json
-import zipfile
 from dataclasses import asdict, dataclass, field, fields
 from typing import NamedTuple, Self
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from prosknn.errors import ModelError
 from prosknn.estimators.class_model import ClassModel
+from prosknn.npy import unpack
 
 _FORMAT_VERSION = 1
 
@@ -82,15 +82,15 @@ class Plan:
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
         try:
-            with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
-                facts = json.loads(arrays["facts"].item())
-                if facts["version"] > _FORMAT_VERSION:
-                    raise ValueError("a newer release of prosknn wrote it")
-                names = [field.name for field in fields(ClassModel)]
-                class_model = ClassModel(*(arrays[name] for name in names)) if names[0] in arrays else None
-                certificate, sample = Certificate(**facts["certificate"]), Sample(*arrays["sample"])
-                return cls(certificate, facts["rows"], class_model, float(arrays["threshold"]), sample)
-        except (KeyError, TypeError, ValueError, OSError, EOFError, zipfile.BadZipFile) as error:
+            arrays = unpack(data)
+            facts = json.loads(arrays["facts"].item())
+            if facts["version"] > _FORMAT_VERSION:
+                raise ValueError("a newer release of prosknn wrote it")
+            names = [field.name for field in fields(ClassModel)]
+            class_model = ClassModel(*(arrays[name] for name in names)) if names[0] in arrays else None
+            certificate, sample = Certificate(**facts["certificate"]), Sample(*arrays["sample"])
+            return cls(certificate, facts["rows"], class_model, float(arrays["threshold"]), sample)
+        except (KeyError, TypeError, ValueError) as error:
             raise ModelError(f"The saved stopping rule cannot be read: {error}") from None
 
 

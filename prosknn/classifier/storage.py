@@ -17,6 +17,7 @@ import prosknn
 from prosknn.atomic import atomic_directory
 from prosknn.classifier.migrations import MIGRATIONS
 from prosknn.errors import InputError, ModelError
+from prosknn.npy import read_header
 
 FORMAT = "prosknn-model"
 FORMAT_VERSION = 2
@@ -161,12 +162,11 @@ def _read_array(folder: Path, name: str, entry: Mapping[str, Any], verify: bool)
     require(path.is_file(), f"{path.name} is missing")
     with path.open("rb") as file:
         try:
-            npy.read_magic(file)
-            shape, fortran_order, dtype = npy.read_array_header_1_0(file)
-        except Exception:  # numpy's header parser lets the tokenizer's own errors through
+            dtype, shape, order = read_header(file)
+        except ValueError:
             raise _DamageError(f"{path.name} has no valid header") from None
         as_listed = (dtype.str, list(shape)) == (entry["dtype"], entry["shape"])
-        require(as_listed and not fortran_order and not dtype.hasobject, f"{path.name} is not as {MANIFEST} says")
+        require(as_listed and order == "C" and not dtype.hasobject, f"{path.name} is not as {MANIFEST} says")
         size, present = math.prod(shape) * dtype.itemsize, os.fstat(file.fileno()).st_size - file.tell()
         require(present == size, f"{path.name} holds {present:,} bytes of data instead of {size:,}")
         data = np.memmap(file, np.uint8, "r", file.tell(), (size,)) if size else np.empty(0, np.uint8)

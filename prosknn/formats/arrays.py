@@ -2,31 +2,23 @@
 
 import lzma
 import math
-import tokenize
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
-from typing import IO, Any, Literal, NamedTuple
+from typing import IO, Any
 
 import numpy as np
-from numpy.lib import format as npy
 
 from prosknn.errors import InputError
 from prosknn.formats.assembly import EVEN_THEM, Assembly, check_size
 from prosknn.formats.cells import printable, quoted
 from prosknn.formats.columns import LABEL_NAMES
 from prosknn.formats.source import Source
+from prosknn.npy import Header, read_header
 
 _BLOCK_BYTES = 4 << 20
 _BLOCK_ITEMS = 1 << 16
 _DAMAGED_ZIP = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, UnicodeError, OverflowError)
-
-
-class _Header(NamedTuple):
-    dtype: np.dtype
-    shape: tuple[int, ...]
-    order: Literal["C", "F"]
 
 
 def read_npy(source: Source, assembly: Assembly) -> None:
@@ -168,17 +160,10 @@ def _adopt(X: np.ndarray, assembly: Assembly) -> None:
     assembly.adopt(X)
 
 
-def _read_header(file: IO[bytes], size: int, what: str) -> _Header:
+def _read_header(file: IO[bytes], size: int, what: str) -> Header:
     try:
-        with warnings.catch_warnings(action="ignore"):  # about old headers and odd escapes
-            version = npy.read_magic(file)
-            start = file.tell()
-            if int.from_bytes(file.read(2 if version == (1, 0) else 4), "little") > min(size, 1 << 16):
-                raise ValueError
-            file.seek(start)
-            read = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
-            shape, fortran, dtype = read(file)
-    except (ValueError, TypeError, SyntaxError, LookupError, OverflowError, RecursionError, tokenize.TokenError):
+        dtype, shape, order = read_header(file)
+    except ValueError:
         raise InputError(f"{what} is truncated or damaged: it has no valid .npy header.") from None
     if dtype.hasobject:
         raise InputError(
@@ -194,4 +179,4 @@ def _read_header(file: IO[bytes], size: int, what: str) -> _Header:
     if len(shape) > 3:
         raise InputError(f"{what} must have the shape (rows, length) or (rows, channels, length), not {shape}.")
     check_size(shape[0], math.prod(shape[1:]))
-    return _Header(dtype, shape, "F" if fortran else "C")
+    return Header(dtype, shape, order)

@@ -18,6 +18,7 @@ from numpy.lib import format as npy
 
 from prosknn.formats.spool import TextColumn
 from prosknn.formats.table import Table
+from prosknn.npy import map_file
 from prosknn.workers.errors import StoreError
 
 _BLOCK_BYTES = 16 << 20
@@ -93,16 +94,14 @@ def _write(path: Path, dtype: np.dtype, shape: tuple[int, ...], blocks: Iterable
 
 def _read(path: Path) -> np.ndarray:
     with _reading(path):
-        return npy.open_memmap(path, "r")
+        return map_file(path)
 
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:
         yield
-    except Exception as error:  # numpy's header parser lets the tokenizer's own errors through
-        if isinstance(error, OSError | MemoryError) and not isinstance(error, FileNotFoundError):
-            raise
+    except (FileNotFoundError, ValueError, OverflowError):
         raise StoreError(f"{path} is missing or damaged. Restore it, or purge the job and submit it again.") from None
 
 

@@ -2,8 +2,8 @@
 
 import io
 import time
-import zipfile
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from prosknn.atomic import atomic_file
 from prosknn.classifier.classification import Classification
 from prosknn.formats.cells import printable
 from prosknn.formats.writing import open_results
+from prosknn.npy import unpack
 from prosknn.workers import inputs
 from prosknn.workers.errors import JobError, StoreError
 from prosknn.workers.job import Job
@@ -44,16 +45,11 @@ def read_chunk(job: Job, chunk: int) -> dict[str, np.ndarray]:
     """The archive's checksums are checked as it is read."""
     path = job.result_path(chunk)
     data = path.read_bytes()
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = {name: archive.read(f"{name}.npy") for name in ("codes", *_columns_of(job))}
-        columns = {name: np.load(io.BytesIO(member), allow_pickle=False) for name, member in members.items()}
-        if all(len(column) == len(job.rows_of(chunk)) for column in columns.values()):
+    with suppress(ValueError, KeyError):
+        arrays = unpack(data)
+        columns = {name: arrays[name] for name in ("codes", *_columns_of(job))}
+        if all(column.shape[:1] == (len(job.rows_of(chunk)),) for column in columns.values()):
             return columns
-    except MemoryError:
-        raise
-    except Exception:  # zipfile has no one error for damage
-        pass
     raise StoreError(f"{path} is damaged. `prosknn retry {job.id}` labels that chunk again.")
 
 

@@ -1,5 +1,6 @@
 """Jobs with no broker: the same store and chunks, run in the submitting process."""
 
+import ast
 import errno
 import os
 import shutil
@@ -149,6 +150,17 @@ def test_one_key_is_one_job_even_from_several_threads_at_once(client, batch):
         (job,) = set(pool.map(lambda _: submit(client, batch, key="nightly", random_state=None), range(4)))
     assert submit(client, batch, key="nightly", random_state=None) == job
     assert [(status.job, status.key, status.state) for status in client.jobs()] == [(job, "nightly", "done")]
+
+
+def test_a_job_does_not_depend_on_pythons_parser_which_fails_among_threads(client, batch, monkeypatch):
+    def mismatch(*args, **kwargs):
+        raise SystemError("AST constructor recursion depth mismatch")
+
+    client.submit(batch.model, batch.queries_file)  # imports may parse
+    with monkeypatch.context() as patch:
+        patch.setattr(ast, "parse", mismatch)
+        found = client.results(client.submit(batch.model, batch.queries_file, random_state=SEED))
+    assert_same(found, batch.undisturbed)
 
 
 def test_a_key_is_not_reused_for_a_different_job(client, batch):
