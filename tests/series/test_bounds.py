@@ -7,8 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from prosknn.classifier.index.dstree import halvings
+from prosknn.cpu_kernels.boxes import leaf_gap, panel_within
 from prosknn.cpu_kernels.dtw import bounds, profiles
 from prosknn.cpu_kernels.dtw.envelopes import envelopes
+from prosknn.cpu_kernels.keys import LANES
 from prosknn.cpu_kernels.segments import eapca, paa
 from tests import naive
 from tests.series.cases import INDEXES, KINDS, ROW_SHAPES, collection_of, series
@@ -34,12 +36,33 @@ def plain_bounds(X, query, radius):
     return keogh, keogh + ((query - np.clip(query, *plain_envelopes(clipped, radius))) ** 2).reshape(len(X), -1).sum(1)
 
 
+@numba.njit
+def gaps_on_demand(low, high, sides, panels, by_panel):
+    """The search's two forms: each leaf's bound alone, and whether its panel keeps it at `by_panel` and just below."""
+    alone, kept = np.empty_like(by_panel), np.empty((2, *by_panel.shape), np.bool_)
+    for q, leaf in np.ndindex(by_panel.shape):
+        alone[q, leaf] = leaf_gap(low, high, q, sides, leaf)
+        for side, limit in enumerate((by_panel[q, leaf], np.nextafter(by_panel[q, leaf], np.float32(-1)))):
+            kept[side, q, leaf] = panel_within(low, high, q, panels, leaf // LANES, limit) >> leaf % LANES & 1
+    return alone, kept
+
+
+def gaps_by_leaf(index, placed):
+    """The greater bound of the two, as either may prune the leaf."""
+    low, high = map(np.array, index.intervals(placed))
+    by_panel = index.boxes.gaps(low, high)
+    alone, (at_limit, below_limit) = gaps_on_demand(low, high, index.boxes.sides, index.boxes.panels, by_panel)
+    assert at_limit.all()
+    assert not below_limit.any()
+    return np.maximum(alone, by_panel)
+
+
 def leaf_bounds(collection, Q):
     """For each query and row, the bound of the row's leaf, less what the reach allows for rounding."""
     space, rows = collection.space, collection.rows
     placed = space.place(Q.reshape(len(Q), -1))
     index, queries = collection.index, space.queries(placed)
-    by_leaf = index.boxes.gaps(*index.intervals(placed))[:, : collection.n_leaves]
+    by_leaf = gaps_by_leaf(index, placed)[:, : collection.n_leaves]
     by_row = np.repeat(by_leaf, np.diff(rows.leaf_starts), axis=1)[:, np.argsort(rows.ids)]
     return (by_row - queries.slack[:, None]) / queries.stretch
 
