@@ -15,19 +15,17 @@ _STEPS = 200_000_000
 
 @vector_code()
 def _spin(emit: Emitter, data: Pointer, steps: Value) -> None:
-    element = {"vnni": I32, "avx2": I16, "portable": F32}[PATH]
+    element = {"vnni": I32, "portable": F32}.get(PATH, I16)
     operand = data.load(DOT.lanes)
     sums = [Variable((data + chain).load(DOT.lanes).view(element)) for chain in range(_CHAINS)]
     with emit.loop(0, steps):
         for total in sums:
             if PATH == "vnni":
                 total.value = DOT.vpdpbusd(emit, total.value, operand.view(I8), operand.view(I8))
-            elif PATH == "avx2":  # each product feeds on its sum, or LLVM would hoist it out of the loop
-                total.value += emit.instruction(
-                    "llvm.x86.avx2.pmadd.ub.sw", I16, 16, total.value.view(I8), operand.view(I8)
-                )
-            else:
+            elif PATH == "portable":
                 total.value = operand.view(F32).multiply_add(operand.view(F32), total.value)
+            else:  # each product feeds on its sum, or LLVM would hoist it out of the loop
+                total.value += DOT.byte_products(emit, total.value.view(I8), operand.view(I8))
     for chain, total in enumerate(sums):
         (data + chain * DOT.lanes).store(total.value.view(I32))
 

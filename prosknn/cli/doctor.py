@@ -15,7 +15,7 @@ from prosknn.formats.cells import printable
 
 _Finding = tuple[str, bool, str]  # what was looked at, whether it is healthy, and what was seen
 
-_CPU_PATHS = {"vnni": "AVX-512 VNNI", "avx2": "AVX2", "portable": "portable"}
+_CPU_PATHS = {"vnni": "AVX-512 VNNI", "avx512": "AVX-512", "avx2": "AVX2", "portable": "portable"}
 
 
 def doctor(broker: BrokerUrl = None, store: StorePath = None) -> None:

@@ -29,7 +29,7 @@ SEGMENT = 4 * SEGMENT_WORDS
 HALF_LENGTH = 176.0  # rounding 64 values adds at most 4, and 180 * 180 < 2^15
 QUERY_LIMIT = 63  # queries go in as unsigned bytes, biased by 64; two products must fit in int16
 SMALLEST_SCALE = 2.0**-60
-SPARE_TILES = 1  # the VNNI path reads tiles in pairs
+SPARE_TILES = 1  # the AVX-512 paths read tiles in pairs
 _ROW_LIMIT = 127
 
 

@@ -1,4 +1,4 @@
-"""The int8 dot product of a tile on each instruction set. All three give the same integers."""
+"""The int8 dot product of a tile on each instruction set. All give the same integers."""
 
 from typing import Protocol
 
@@ -29,6 +29,7 @@ class DotPath(Protocol):
 
 class Avx2:
     lanes, vectors, query_bytes = 8, 2, 1
+    _pmaddubsw, _pmaddwd = "llvm.x86.avx2.pmadd.ub.sw", "llvm.x86.avx2.pmadd.wd"
 
     def query_form(self, codes: Value) -> Value:
         return (codes + _BIAS).to(I8)
@@ -38,15 +39,21 @@ class Avx2:
 
     def add(self, emit: Emitter, total: Value, rows: Value, query: Pointer) -> Value:
         word = query.view(I32).load().spread(self.lanes).view(I8)
-        return total + emit.instruction("llvm.x86.avx2.pmadd.ub.sw", I16, 16, word, rows.view(I8))
+        return total + self.byte_products(emit, word, rows.view(I8))
 
     def end(self, emit: Emitter, total: Value) -> Value:
-        return emit.instruction("llvm.x86.avx2.pmadd.wd", I32, 8, total, emit.constant(I16, 1, 16))
+        return emit.instruction(self._pmaddwd, I32, self.lanes, total, emit.constant(I16, 1, 2 * self.lanes))
+
+    def byte_products(self, emit: Emitter, unsigned: Value, signed: Value) -> Value:
+        return emit.instruction(self._pmaddubsw, I16, 2 * self.lanes, unsigned, signed)
 
 
-class Vnni(Avx2):
+class Avx512(Avx2):
     lanes = 16
+    _pmaddubsw, _pmaddwd = "llvm.x86.avx512.pmaddubs.w.512", "llvm.x86.avx512.pmaddw.d.512"
 
+
+class Vnni(Avx512):
     def begin(self, emit: Emitter, half_sums: Value) -> Value:
         return ((half_sums << 16 >> 16) + (half_sums >> 16)) * -_BIAS
 
@@ -81,5 +88,5 @@ class Portable:
         return total.to(I32)
 
 
-_PATHS: dict[str, DotPath] = {"vnni": Vnni(), "avx2": Avx2(), "portable": Portable()}
+_PATHS: dict[str, DotPath] = {"vnni": Vnni(), "avx512": Avx512(), "avx2": Avx2(), "portable": Portable()}
 DOT = _PATHS[PATH]

@@ -18,7 +18,8 @@ from numba.core.codegen import get_host_cpu_features
 _listed = numba.config.CPU_FEATURES if numba.config.CPU_FEATURES is not None else get_host_cpu_features()
 FEATURES = frozenset(feature[1:] for feature in _listed.split(",") if feature.startswith("+"))
 
-PATH = "vnni" if {"avx512vnni", "avx512bw"} <= FEATURES else "avx2" if "avx2" in FEATURES else "portable"
+_NEEDS = {"vnni": {"avx512vnni", "avx512bw"}, "avx512": {"avx512bw"}, "avx2": {"avx2"}, "portable": set()}
+PATH = next(path for path, needed in _NEEDS.items() if needed <= FEATURES)
 
 
 @cache

@@ -13,6 +13,7 @@ TARGETS = {
     "avx2": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"},
     "emulated vnni": {},
 }
+AVX512 = "+avx2,+fma,+avx512f,+avx512bw,+avx512dq,+avx512vl"
 COMPILE_ONLY = """
 import numba, numpy as np
 from prosknn.cpu_kernels.code_filter import bound_strip, new_workspace
@@ -36,10 +37,13 @@ def test_exact_search_equals_the_oracle(path, tmp_path):
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="LLVM is set up for this machine's family")
-def test_the_vnni_path_compiles_to_its_instruction():
-    features = "+avx2,+fma,+avx512f,+avx512bw,+avx512dq,+avx512vl,+avx512vnni"
-    run = run_python("-c", COMPILE_ONLY, env={"NUMBA_CPU_NAME": "cascadelake", "NUMBA_CPU_FEATURES": features})
+@pytest.mark.parametrize(
+    ("cpu", "features", "instruction"),
+    [("skylake-avx512", AVX512, "vpmaddubsw"), ("cascadelake", AVX512 + ",+avx512vnni", "vpdpbusd")],
+)
+def test_each_512_bit_path_compiles_to_its_instruction(cpu, features, instruction):
+    run = run_python("-c", COMPILE_ONLY, env={"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features})
     assert run.returncode == 0, run.stderr
-    products = [line for line in run.stdout.splitlines() if "vpdpbusd" in line]
+    products = [line for line in run.stdout.splitlines() if instruction in line]
     assert products
     assert all("zmm" in line for line in products)
