@@ -9,11 +9,10 @@ from prosknn.cpu_kernels.memory import aligned_zeros
 from prosknn.cpu_kernels.vector_ir import F32, I32, Emitter, Pointer, Value, Variable, vector_code
 from prosknn.scanning import POINT_PADDING
 
-GROUP = 6  # queries that share each load of the rows
+GROUP = 12 if DOT.lanes == 16 else 6  # queries that share each load of the rows
 STRIP_ROWS = 1024  # rows bounded at a time: a power of two, so that a row's place fits the low bits of a key
-_GROUP_SIZES = (1, 2, 4, GROUP)  # a smaller group runs the next size up, on stale codes whose bounds go unread
+_GROUP_SIZES = sorted({1, 2, 4, 6, min(GROUP, 9), GROUP})  # a smaller group runs the next size up, on stale codes whose bounds go unread
 _ROUNDER = 1.5 * 2**23  # adding it leaves a float32's nearest integer in its low bits
-_PREFETCH_WORDS = 32 * TILE_ROWS
 _BOUNDS_STRIDE = STRIP_ROWS + 3 * TILE_ROWS  # odd, to keep the group's rows off each other's cache sets
 _MINIMA = STRIP_ROWS + TILE_ROWS  # where a slot keeps the lowest bound of each lane
 _WORD_BYTES = 4 * DOT.query_bytes
@@ -116,6 +115,7 @@ def _bound_step(
     minima: Pointer,
 ) -> None:
     cells = [(slot, vector) for slot in range(size) for vector in range(DOT.vectors)]
+    tile_columns = columns[:: TILE_ROWS // DOT.lanes]
 
     def target(slot: int, vector: int) -> Pointer:
         return out + (slot * _BOUNDS_STRIDE + vector * DOT.lanes)
@@ -127,8 +127,12 @@ def _bound_step(
         headers, stop = first // SEGMENT_WORDS + 1, (first + SEGMENT_WORDS).minimum(words)
         initial = [DOT.begin(emit, half_sums) for half_sums in load(first + headers - 1)]
         sums = {(slot, vector): Variable(initial[vector]) for slot, vector in cells}
+        # From a tile's last segment on, the next words are in the next step's tiles.
+        ahead = (words + headers + 2) * len(tile_columns) - (first + headers - 1)
+        ahead = ahead.where(stop >= words, SEGMENT_WORDS) if len(tile_columns) > 1 else SEGMENT_WORDS
         with emit.loop(first, stop) as word:
-            (columns[0] + (word + headers) * TILE_ROWS + _PREFETCH_WORDS).prefetch()
+            for column in tile_columns:
+                (column + (word + headers + ahead) * TILE_ROWS).prefetch()
             rows = load(word + headers)
             for (slot, vector), total in sums.items():
                 query = codes + (first * (GROUP - 1) + word + slot * SEGMENT_WORDS) * _WORD_BYTES
