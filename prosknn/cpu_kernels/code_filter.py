@@ -1,5 +1,7 @@
 """Lower bounds between a group of queries and a strip of a leaf, from the codes that `codes` describes."""
 
+from itertools import pairwise
+
 import numpy as np
 from numba import types
 
@@ -9,9 +11,8 @@ from prosknn.cpu_kernels.memory import aligned_zeros
 from prosknn.cpu_kernels.vector_ir import F32, I32, Emitter, Pointer, Value, Variable, vector_code
 from prosknn.scanning import POINT_PADDING
 
-GROUP = 12 if DOT.lanes == 16 else 6  # queries that share each load of the rows
+GROUP = DOT.group_sizes[-1]  # queries that share each load of the rows
 STRIP_ROWS = 1024  # rows bounded at a time: a power of two, so that a row's place fits the low bits of a key
-_GROUP_SIZES = sorted({1, 2, 4, 6, min(GROUP, 9), GROUP})  # a smaller group runs the next size up, on stale codes whose bounds go unread
 _ROUNDER = 1.5 * 2**23  # adding it leaves a float32's nearest integer in its low bits
 _BOUNDS_STRIDE = STRIP_ROWS + 3 * TILE_ROWS  # odd, to keep the group's rows off each other's cache sets
 _MINIMA = STRIP_ROWS + TILE_ROWS  # where a slot keeps the lowest bound of each lane
@@ -90,7 +91,8 @@ def bound_strip(
     rows = (rows + TILE_ROWS - 1) & -TILE_ROWS  # whole tiles, so that no stale bound is left beside fresh ones
     for slot in range(GROUP):
         (bounds + slot * _BOUNDS_STRIDE + _MINIMA).store(emit.constant(F32, np.inf, DOT.lanes))
-    for smaller, size in zip((0, *_GROUP_SIZES), _GROUP_SIZES, strict=False):
+    # A group between two sizes runs the larger, on stale codes whose bounds go unread.
+    for smaller, size in pairwise((0, *DOT.group_sizes)):
         with emit.when((members > smaller) & (members <= size)), emit.loop(0, rows, DOT.lanes * DOT.vectors) as row:
             tile, within = first_tile + row // TILE_ROWS, row & (TILE_ROWS - 1)
             places = [divmod(vector * DOT.lanes, TILE_ROWS) for vector in range(DOT.vectors)]
@@ -127,9 +129,9 @@ def _bound_step(
         headers, stop = first // SEGMENT_WORDS + 1, (first + SEGMENT_WORDS).minimum(words)
         initial = [DOT.begin(emit, half_sums) for half_sums in load(first + headers - 1)]
         sums = {(slot, vector): Variable(initial[vector]) for slot, vector in cells}
-        # From a tile's last segment on, the next words are in the next step's tiles.
-        ahead = (words + headers + 2) * len(tile_columns) - (first + headers - 1)
-        ahead = ahead.where(stop >= words, SEGMENT_WORDS) if len(tile_columns) > 1 else SEGMENT_WORDS
+        # Prefetch a segment ahead. After a tile's last, skip the other tiles of this step: they are being read now.
+        skipped = (words + headers + 2) * len(tile_columns) - (first + headers - 1)
+        ahead = skipped.where(stop >= words, SEGMENT_WORDS) if len(tile_columns) > 1 else SEGMENT_WORDS
         with emit.loop(first, stop) as word:
             for column in tile_columns:
                 (column + (word + headers + ahead) * TILE_ROWS).prefetch()

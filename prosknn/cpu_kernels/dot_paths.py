@@ -11,7 +11,8 @@ _BIAS = QUERY_LIMIT + 1
 
 class DotPath(Protocol):
     lanes: int  # rows in a vector
-    vectors: int  # vectors in a step; with six queries, their sums fill most of the registers
+    vectors: int  # vectors in a step
+    group_sizes: tuple[int, ...]  # queries in a step; the sums of the largest group fill most of the registers
     query_bytes: int  # per dimension
 
     def query_form(self, codes: Value) -> Value:
@@ -29,6 +30,7 @@ class DotPath(Protocol):
 
 class Avx2:
     lanes, vectors, query_bytes = 8, 2, 1
+    group_sizes: tuple[int, ...] = (1, 2, 4, 6)
     _pmaddubsw, _pmaddwd = "llvm.x86.avx2.pmadd.ub.sw", "llvm.x86.avx2.pmadd.wd"
 
     def query_form(self, codes: Value) -> Value:
@@ -49,7 +51,7 @@ class Avx2:
 
 
 class Avx512(Avx2):
-    lanes = 16
+    lanes, group_sizes = 16, (1, 2, 4, 6, 9, 12)
     _pmaddubsw, _pmaddwd = "llvm.x86.avx512.pmaddubs.w.512", "llvm.x86.avx512.pmaddw.d.512"
 
 
@@ -71,6 +73,7 @@ class Portable:
     """Plain float32 vectors, which LLVM lowers to NEON or SSE. The sums are whole numbers below 2^24, so exact."""
 
     lanes, vectors, query_bytes = 8, 2 if "neon" in FEATURES else 1, 4
+    group_sizes = Avx2.group_sizes
 
     def query_form(self, codes: Value) -> Value:
         return codes.to(F32)

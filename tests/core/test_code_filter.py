@@ -33,7 +33,7 @@ def lower_bounds(X, Q):
 def test_the_bound_is_never_above_the_distance(shape, width):
     for members in range(1, GROUP + 1):
         X = SHAPES[shape](np.random.default_rng(members), (47 + members, width)).astype(np.float32)
-        Q = X[-members:] * np.float32([1, -1, 3, 1e-3, 1.01, 1e6])[:members, None]
+        Q = X[-members:] * np.resize(np.float32([1, -1, 3, 1e-3, 1.01, 1e6]), (members, 1))
         assert (lower_bounds(X, Q) <= naive.distances(X, Q) ** 2).all()
 
 
