@@ -44,6 +44,11 @@ class Tuned(NamedTuple):
     passed: bool
 
 
+def version() -> str:
+    """With the instruction sets in use, which `FAISS_SIMD_LEVEL` can lower."""
+    return f"faiss {faiss.__version__} ({faiss.get_compile_options().strip()})"
+
+
 def flat(X: np.ndarray) -> Any:
     index = faiss.IndexFlatL2(X.shape[1])
     index.add(X)

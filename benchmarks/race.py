@@ -192,7 +192,7 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N; the peers stay on the CPU")
     parser.add_argument("--plot", type=Path, help="write a PNG of the ratios")
     options = parser.parse_args()
-    print(f"{machine()}, device {options.device}\n")
+    print(f"{machine()}, {faiss_peer.version()}, device {options.device}\n")
     cases, extras, fits, notes = [], [], [], []
     for name in options.sets:
         data = load_dataset(name, options.rows, min(options.queries, _FEWER_QUERIES.get(name, options.queries)))
