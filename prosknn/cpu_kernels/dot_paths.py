@@ -51,7 +51,8 @@ class Avx2:
 
 
 class Avx512(Avx2):
-    lanes, group_sizes = 16, (1, 2, 4, 6, 9, 12)
+    lanes = 16
+    group_sizes: tuple[int, ...] = (1, 2, 4, 6, 9, 12)
     _pmaddubsw, _pmaddwd = "llvm.x86.avx512.pmaddubs.w.512", "llvm.x86.avx512.pmaddw.d.512"
 
 
