@@ -6,6 +6,7 @@ seen on 3.11.7). A lock of ours could not hold back the caller's other threads, 
 
 import io
 import re
+import threading
 import tokenize
 import warnings
 import zipfile
@@ -24,6 +25,7 @@ _USUAL_HEADER = re.compile(
 )
 _MALFORMED = (ValueError, TypeError, SyntaxError, LookupError, OverflowError, tokenize.TokenError)
 _TOO_DEEP = (RecursionError, MemoryError)  # how Python's parser refuses deep nesting
+_ONE_AT_A_TIME = threading.Lock()  # threads that overlap in `catch_warnings` leave its filter on for good
 
 
 class Header(NamedTuple):
@@ -81,6 +83,6 @@ def _plain_header(file: IO[bytes]) -> Header:
 
 def _parse_unusual(text: bytes) -> Header:
     """Records, objects, and what Python 2 or another writer spelled in its own way."""
-    with warnings.catch_warnings(action="ignore"):  # about old headers and odd escapes
+    with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):  # about old headers and odd escapes
         shape, fortran, dtype = npy.read_array_header_2_0(io.BytesIO(len(text).to_bytes(4, "little") + text))
     return Header(dtype, shape, "F" if fortran else "C")

@@ -2,6 +2,9 @@
 
 import ast
 import io
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -50,6 +53,23 @@ def test_what_numpy_writes_is_read_without_pythons_parser(dtype, tmp_path, monke
 )
 def test_other_writers_headers_are_read(text):
     assert read_header(with_header(text)) == (np.float32, (2, 3), "C")
+
+
+def test_unusual_headers_read_by_several_threads_leave_warnings_as_they_were(monkeypatch):
+    parse, filters = npy.read_array_header_2_0, list(warnings.filters)
+
+    def slowly(file):  # so that the first thread in is also the first out
+        time.sleep(0.05)
+        return parse(file)
+
+    def read(delay):
+        time.sleep(delay)
+        return read_header(with_header("{'descr': '<f4', 'fortran_order': False, 'shape': (2L,), }")).shape
+
+    monkeypatch.setattr(npy, "read_array_header_2_0", slowly)
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(read, [0, 0.02])) == [(2,), (2,)]
+    assert warnings.filters == filters
 
 
 @pytest.mark.filterwarnings("ignore")
