@@ -16,6 +16,13 @@ settings.load_profile("quick")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.hookimpl(tryfirst=True)  # before xdist reads the groups
+def pytest_collection_modifyitems(items):
+    """In a parallel run, keep together the tests that share fixtures: a file's, and all of those with the broker."""
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group("workers" if item.path.parent.name == "workers" else item.path.stem))
+
+
 @pytest.fixture(scope="session")
 def real_data() -> Path:
     return real_data_folder()
