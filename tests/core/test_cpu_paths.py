@@ -7,7 +7,7 @@ import pytest
 from prosknn.cpu_kernels.target import FEATURES, PATH
 from tests.support import run_python
 
-SUITE = ["tests/core/test_exactness.py", "tests/core/test_code_filter.py"]
+FILTER, SEARCH = "tests/core/test_code_filter.py", "tests/core/test_exactness.py"
 TARGETS = {
     "portable": {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""},
     "avx2": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"},
@@ -32,7 +32,9 @@ def test_exact_search_equals_the_oracle(path, tmp_path):
         pytest.skip("this CPU has no AVX2")
     # A cache of its own: the emulated path must not be mistaken for the machine's.
     env = {**TARGETS[path], "EXPECTED_CPU_PATH": path, "NUMBA_CACHE_DIR": str(tmp_path)}
-    run = run_python("-m", "pytest", "-qx", "-p", "tests.core.cpu_path", "-p", "no:cacheprovider", *SUITE, env=env)
+    # Outside the filter, the two 512-bit paths are the same code.
+    suite = [FILTER] if (PATH, path) == ("avx512", "emulated vnni") else [FILTER, SEARCH]
+    run = run_python("-m", "pytest", "-qx", "-p", "tests.core.cpu_path", "-p", "no:cacheprovider", *suite, env=env)
     assert run.returncode == 0, run.stdout + run.stderr
 
 
