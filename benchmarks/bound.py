@@ -17,9 +17,9 @@ from threadpoolctl import threadpool_limits
 from benchmarks.harness import load_dataset, print_table
 from prosknn.classifier.certification import CalibratedRule
 from prosknn.classifier.model import Model
-from prosknn.classifier.search import Batch
-from prosknn.classifier.settings import Runtime, Settings
 from prosknn.estimators.class_model import ClassModel, Traces
+from prosknn.search.loop import Batch
+from prosknn.settings import Runtime, Settings
 
 SETS = {"cbf1": "CBF1", "cbf3": "CBF3", "crop": "Crop", "intents": "intents", "fashion": "Fashion"}
 RISKS, CONFIDENCE = (0.05, 0.01), 0.95

@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.harness import Dataset, load_dataset, machine, print_table
 from prosknn import ProgressiveKNNClassifier
-from prosknn.classifier.settings import Runtime, Settings
+from prosknn.settings import Runtime, Settings
 
 K, WINDOW, RISK = 10, 0.1, 0.05
 SETS = {"crop": "Crop", "ecg": "ECG", "cbf3": "CBF3"}

@@ -15,13 +15,13 @@ import numpy as np
 from benchmarks.harness import machine, print_table
 from benchmarks.paper import NAMES, dataset
 from prosknn import ErrorBound, ExactProbability, TimeBound
-from prosknn.classifier.progressive.answering import CriterionRule
-from prosknn.classifier.progressive.estimates import Stopping
-from prosknn.classifier.progressive.searcher import Searcher
-from prosknn.classifier.progressive.tracing import Answers
-from prosknn.classifier.search import Batch, Round, search
-from prosknn.classifier.settings import Runtime, Settings
 from prosknn.evaluation.measures import savings
+from prosknn.neighbours.answering import CriterionRule
+from prosknn.neighbours.estimates import Stopping
+from prosknn.neighbours.searcher import Searcher
+from prosknn.neighbours.tracing import Answers
+from prosknn.search.loop import Batch, Round, search
+from prosknn.settings import Runtime, Settings
 
 K, TRAINING, FEWEST_TURNS = 10, 3000, 5
 CRITERIA = {"ErrorBound(0.05)": ErrorBound(0.05), "ExactProbability": ExactProbability(), "TimeBound": TimeBound()}

@@ -11,15 +11,15 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.harness import Dataset, load_dataset, machine, print_table, timed
-from prosknn.classifier.building import build_collection
 from prosknn.classifier.classes import encode_labels
 from prosknn.classifier.classification import Classification
-from prosknn.classifier.index import INDEX_TYPES
 from prosknn.classifier.model import Model
-from prosknn.classifier.ordering import leaves_of, rows_to_reach
-from prosknn.classifier.settings import Runtime, Settings
-from prosknn.classifier.source import as_floats
 from prosknn.evaluation.generators import random_walks
+from prosknn.index.building import build_collection
+from prosknn.index.kinds import INDEX_TYPES
+from prosknn.index.source import as_floats
+from prosknn.search.ordering import leaves_of, rows_to_reach
+from prosknn.settings import Runtime, Settings
 
 K, RISK, RECALL = 10, 0.05, 0.95
 CASES = {

@@ -16,13 +16,13 @@ from benchmarks.ciaccia_patella import DistanceDistributions, euclidean
 from benchmarks.harness import Dataset, load_dataset, machine, print_table, timed
 from benchmarks.paper_protocol import CRITERIA, RISK, Results
 from prosknn.classifier.model import Model
-from prosknn.classifier.neighbours import nearest
-from prosknn.classifier.progressive.searcher import Searcher
-from prosknn.classifier.progressive.tracing import record
-from prosknn.classifier.search import Batch, geometric_moments
-from prosknn.classifier.settings import Runtime, Settings
 from prosknn.evaluation.generators import random_walks
 from prosknn.evaluation.measures import savings
+from prosknn.neighbours.searcher import Searcher
+from prosknn.neighbours.tracing import record
+from prosknn.search.exact import nearest
+from prosknn.search.loop import Batch, geometric_moments
+from prosknn.settings import Runtime, Settings
 
 NAMES = {"walks": "Random walks", "ecg": "ECG", "fashion": "Embeddings", "cbf1": "CBF1", "cbf3": "CBF3", "crop": "Crop"}
 KS = (1, 10)

@@ -11,13 +11,13 @@ import numpy as np
 from benchmarks.ciaccia_patella import DistanceDistributions
 from prosknn import ErrorBound, ExactProbability, TimeBound
 from prosknn.classifier.certification import CalibratedRule
-from prosknn.classifier.progressive.estimates import Estimates
 from prosknn.estimators.class_model import Traces
 from prosknn.estimators.distance_fitting import fit_distance_model
 from prosknn.estimators.distance_model import DistanceModel
 from prosknn.estimators.search_traces import SearchTraces
 from prosknn.estimators.witnesses import Interval, QueryAgnosticModel, QuerySensitiveModel
 from prosknn.evaluation.measures import coverage, interval_width, rmse, savings
+from prosknn.neighbours.estimates import Estimates
 
 LEVEL, RISK = 0.95, 0.05
 WITNESSES, PAPER_TRAINING = 200, 100

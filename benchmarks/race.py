@@ -19,8 +19,8 @@ from benchmarks import faiss_peer
 from benchmarks.harness import Dataset, load_dataset, machine, print_table
 from benchmarks.peak import spin
 from prosknn import ProgressiveKNNClassifier
-from prosknn.classifier.settings import Runtime
 from prosknn.evaluation.generators import cbf
+from prosknn.settings import Runtime
 
 K = 10
 RISKS = (0.05, 0.01)

@@ -18,8 +18,8 @@ import numpy as np
 
 from benchmarks.harness import machine, print_table
 from prosknn.classifier.model import Model
-from prosknn.classifier.settings import Runtime, Settings
 from prosknn.evaluation.generators import cbf
+from prosknn.settings import Runtime, Settings
 from prosknn.workers.client import Client
 from tests.workers.processes import Worker
 from tests.workers.rabbit import Rabbit, installed, wait_until

@@ -7,14 +7,14 @@ so that `import prosknn` and the command line start quickly.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+from prosknn.version import __version__ as __version__
 
 _HOMES = {
     "Client": "prosknn.workers.client",
-    "ErrorBound": "prosknn.classifier.progressive.criteria",
-    "ExactProbability": "prosknn.classifier.progressive.criteria",
-    "ProgressiveIndex": "prosknn.classifier.progressive.estimator",
-    "TimeBound": "prosknn.classifier.progressive.criteria",
+    "ErrorBound": "prosknn.neighbours.criteria",
+    "ExactProbability": "prosknn.neighbours.criteria",
+    "ProgressiveIndex": "prosknn.neighbours.progressive_index",
+    "TimeBound": "prosknn.neighbours.criteria",
     "ProgressiveKNNClassifier": "prosknn.classifier.estimator",
     "ProsknnError": "prosknn.errors",
     "load": "prosknn.classifier.loading",

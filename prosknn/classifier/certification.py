@@ -6,11 +6,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from prosknn.classifier.plan import Certificate, Plan
-from prosknn.classifier.storage import Stored, expect, require
 from prosknn.cpu_kernels.votes import PREDICTORS
 from prosknn.estimators.calibration import Calibration, allowed_failures
 from prosknn.estimators.class_model import ClassModel, Traces
+from prosknn.estimators.plan import Certificate, Plan
+from prosknn.storage.directory import Stored, expect, require
 
 FEWEST_TRACES = 90  # a third to fit on, and enough left to vouch for a risk of 0.05
 MOST_TRACES = 60_000

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from prosknn.classifier.storage import Stored, require
 from prosknn.errors import InputError
+from prosknn.storage.directory import Stored, require
 
 _BLOCK = 2**20  # labels sorted at a time; text takes four bytes a character
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prosknn.classifier.plan import Certificate
+from prosknn.estimators.plan import Certificate
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,13 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from prosknn.classifier.classification import Classification
+from prosknn.classifier.conservative import classify_conservatively
 from prosknn.classifier.model import Model
-from prosknn.classifier.neighbours import nearest, own_rows
-from prosknn.classifier.progressive.conservative import classify_conservatively
-from prosknn.classifier.progressive.searcher import Searcher
-from prosknn.classifier.search import Batch
-from prosknn.classifier.settings import Runtime, Settings
-from prosknn.classifier.source import as_rows
+from prosknn.index.source import as_rows
+from prosknn.neighbours.searcher import Searcher
+from prosknn.search.exact import nearest, own_rows
+from prosknn.search.loop import Batch
+from prosknn.settings import Runtime, Settings
 
 # Values are checked later, a block at a time, with errors that name the row and column.
 ARRAY_CHECKS: dict[str, Any] = {"allow_nd": True, "ensure_all_finite": False}

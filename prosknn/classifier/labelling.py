@@ -3,14 +3,14 @@
 import numpy as np
 
 from prosknn.classifier.classification import Classification
-from prosknn.classifier.collection import Collection
-from prosknn.classifier.neighbours import as_distances
-from prosknn.classifier.plan import Certificate, Plan
-from prosknn.classifier.search import Batch, Round, exact_moments, geometric_moments, search
-from prosknn.classifier.settings import Runtime
 from prosknn.cpu_kernels.votes import PREDICTORS, Electorate, count_votes, vote_shares
 from prosknn.estimators.class_model import Traces, probability
+from prosknn.estimators.plan import Certificate, Plan
+from prosknn.index.collection import Collection
 from prosknn.scanning import Neighbours
+from prosknn.search.exact import as_distances
+from prosknn.search.loop import Batch, Round, exact_moments, geometric_moments, search
+from prosknn.settings import Runtime
 
 _WIDER_VOTE = 10  # for small k, agreement among this many neighbours tells more than the vote itself
 

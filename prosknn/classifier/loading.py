@@ -5,8 +5,8 @@ from typing import Any
 
 from prosknn.classifier.estimator import ProgressiveKNNClassifier
 from prosknn.classifier.model import Model
-from prosknn.classifier.progressive.estimator import ProgressiveIndex
-from prosknn.classifier.progressive.searcher import open_saved
+from prosknn.neighbours.progressive_index import ProgressiveIndex
+from prosknn.neighbours.searcher import open_saved
 
 
 def load(path: str | Path) -> Any:

@@ -11,24 +11,25 @@ from typing import Any, Self
 
 import numpy as np
 
-from prosknn.classifier import storage
-from prosknn.classifier.building import build_collection, grow_collection
 from prosknn.classifier.certification import FEWEST_TRACES, MOST_TRACES, CalibratedRule, stored_trace_count
 from prosknn.classifier.classes import encode_labels, restore_classes, store_classes
 from prosknn.classifier.classification import Classification
-from prosknn.classifier.collection import Collection
-from prosknn.classifier.devices import check_device
-from prosknn.classifier.electorate import make_electorate
 from prosknn.classifier.labelling import ClassRule, Outcomes, record_traces
-from prosknn.classifier.neighbours import check_k, own_rows
-from prosknn.classifier.plan import Certificate, Plan, Sample
-from prosknn.classifier.search import Batch, search
-from prosknn.classifier.settings import Runtime, Settings, check_bound
-from prosknn.classifier.source import as_rows, check_rows
-from prosknn.classifier.storage import Stored, expect, require
+from prosknn.classifier.voting import make_electorate
 from prosknn.cpu_kernels.votes import Electorate
 from prosknn.errors import InputError, ModelError
 from prosknn.estimators.class_model import Traces
+from prosknn.estimators.plan import Certificate, Plan, Sample
+from prosknn.index.building import build_collection, grow_collection
+from prosknn.index.collection import Collection
+from prosknn.index.source import as_rows, check_rows
+from prosknn.search.devices import check_device
+from prosknn.search.exact import check_k, own_rows
+from prosknn.search.loop import Batch, search
+from prosknn.search.ordering import with_best_ordering
+from prosknn.settings import Runtime, Settings, check_bound
+from prosknn.storage import directory
+from prosknn.storage.directory import Stored, expect, require
 
 KIND = "classifier"
 
@@ -59,7 +60,7 @@ class Model:
         classes, labels = encode_labels(y, len(X))
         check_k(settings.n_neighbors, len(X))
         check_device(runtime.device)
-        collection = build_collection(X, settings, rng, runtime, scratch)
+        collection = with_best_ordering(build_collection(X, settings, rng, runtime, scratch), rng, runtime)
         names = None if feature_names is None else list(feature_names)
         model = cls(settings, collection, classes, labels, None, names, dict(preparation) if preparation else None)
         return model._self_calibrated(rng, runtime)
@@ -71,6 +72,7 @@ class Model:
         labels = np.concatenate([self.with_classes(classes).labels, added])
         check_device(runtime.device)
         collection = grow_collection(self.collection, X, self.settings, rng, runtime, scratch)
+        collection = with_best_ordering(collection, rng, runtime)
         return replace(self, collection=collection, classes=classes, labels=labels)._self_calibrated(rng, runtime)
 
     def with_classes(self, more: Any) -> Self:
@@ -207,12 +209,12 @@ class Model:
         }
 
     def save(self, path: str | Path) -> None:
-        storage.write(Path(path), self.stored())
+        directory.write(Path(path), self.stored())
 
     @classmethod
     def load(cls, path: str | Path, verify: bool = False) -> Self:
-        stored = storage.read(Path(path), verify)
-        with storage.reading(Path(path)):
+        stored = directory.read(Path(path), verify)
+        with directory.reading(Path(path)):
             if stored.facts["kind"] != KIND:
                 raise ModelError(f"{path} is an index without labels, so it cannot classify. Fit a model with labels.")
             return cls.restore(stored)

@@ -47,10 +47,10 @@ def classify(
 ) -> None:
     """Label every row of a file. The risk bounds how many labels may differ from exact k-NN."""
     started = time.perf_counter()
-    from prosknn.classifier.devices import check_device
     from prosknn.classifier.model import Model
-    from prosknn.classifier.settings import Runtime, check_bound
     from prosknn.formats.writing import check_output, open_results
+    from prosknn.search.devices import check_device
+    from prosknn.settings import Runtime, check_bound
 
     runtime = Runtime(device, threads)
     check_bound(risk or 0, confidence)

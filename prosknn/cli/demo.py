@@ -21,8 +21,8 @@ def demo(
 ) -> None:
     """Try prosknn on generated series. Fit and classify, and measure agreement and speed against exact search."""
     from prosknn.classifier.model import Model
-    from prosknn.classifier.settings import Runtime, Settings
     from prosknn.evaluation.generators import cbf
+    from prosknn.settings import Runtime, Settings
 
     say(f"Generating {rows:,} labelled Cylinder-Bell-Funnel series and {queries:,} to classify.")
     (X, y), (Q, truth) = cbf(rows, seed=0), cbf(queries, seed=1)

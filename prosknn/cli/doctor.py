@@ -37,8 +37,8 @@ def _findings(broker: str | None, store: Path | None) -> Iterator[_Finding]:
     import numba
     import numpy
 
-    from prosknn.classifier.settings import Runtime
     from prosknn.cpu_kernels.target import PATH, processor_name
+    from prosknn.settings import Runtime
     from prosknn.workers.health import check_service
 
     versions = f"Python {platform.python_version()}, numpy {numpy.__version__}, numba {numba.__version__}"
@@ -49,8 +49,8 @@ def _findings(broker: str | None, store: Path | None) -> Iterator[_Finding]:
 
 
 def _cuda_findings() -> Iterator[_Finding]:
-    from prosknn.classifier import devices
     from prosknn.gpu_kernels import driver
+    from prosknn.search import devices
 
     packages, version = driver.installed_packages(), driver.driver_version()
     yield "cuda packages", True, ", ".join(map(" ".join, packages.items())) or "none installed"
@@ -70,7 +70,7 @@ def _cuda_findings() -> Iterator[_Finding]:
 
 
 def _device_findings(number: int) -> Iterator[_Finding]:
-    from prosknn.classifier import devices
+    from prosknn.search import devices
 
     device = devices.GPUS.open(number)
     with device.in_use():

@@ -40,12 +40,12 @@ def evaluate(
     """Show what each risk buys on your queries. That is agreement with exact k-NN, accuracy, work and time saved."""
     import numpy as np
 
-    from prosknn.atomic import atomic_file
-    from prosknn.classifier.devices import check_device
     from prosknn.classifier.model import Model
-    from prosknn.classifier.settings import Runtime, check_bound
-    from prosknn.classifier.source import draw
     from prosknn.evaluation import tradeoff
+    from prosknn.index.source import draw
+    from prosknn.search.devices import check_device
+    from prosknn.settings import Runtime, check_bound
+    from prosknn.storage.atomic import atomic_file
 
     runtime = Runtime(device, threads)
     check_bound(risk or 0, confidence)

@@ -41,9 +41,9 @@ def fit(
 ) -> None:
     """Build a model from labelled rows. Index them, and calibrate when to stop searching."""
     started = time.perf_counter()
-    from prosknn.classifier import storage
     from prosknn.classifier.model import Model
-    from prosknn.classifier.settings import Runtime, Settings
+    from prosknn.settings import Runtime, Settings
+    from prosknn.storage import directory
 
     settings = Settings(
         n_neighbors=k,
@@ -58,7 +58,7 @@ def fit(
         seed=seed,
     )
     runtime = Runtime(device, threads)
-    storage.check_target(out)
+    directory.check_target(out)
     table = read_file(train, reading, out=out, threads=threads)
     with progress_bar() as progress:
         model = Model.fit(
@@ -91,13 +91,13 @@ def add(
 ) -> None:
     """Add labelled rows to a model and recalibrate it. The old model stays whole until the new one is."""
     started = time.perf_counter()
-    from prosknn.classifier import storage
     from prosknn.classifier.model import Model
-    from prosknn.classifier.settings import Runtime
+    from prosknn.settings import Runtime
+    from prosknn.storage import directory
 
     runtime, target = Runtime(device, threads), out or model
-    version = storage.fingerprint(model)
-    storage.check_target(target)
+    version = directory.fingerprint(model)
+    directory.check_target(target)
     old = Model.load(model, verify=True)  # damage must not be saved under fresh checksums
     table = read_file(rows, reading, model=old, labelled=True, out=target, threads=threads)
     labels = table.labels
@@ -108,7 +108,7 @@ def add(
         old, labels = _with_text_classes(old), labels.astype(str)
     with progress_bar() as progress:
         new = old.grown(table.X, labels, replace(runtime, progress=progress), scratch=scratch_beside(target))
-        if target.exists() and target.samefile(model) and storage.fingerprint(model) != version:
+        if target.exists() and target.samefile(model) and directory.fingerprint(model) != version:
             raise ModelError(f"{printable(model)} was changed by another command meanwhile. Add the rows again.")
         if progress:
             progress("Saving", 0, 1)

@@ -33,8 +33,8 @@ def info(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Describe a saved model or index."""
-    from prosknn.classifier import storage
-    from prosknn.classifier.progressive.searcher import open_saved
+    from prosknn.neighbours.searcher import open_saved
+    from prosknn.storage import directory
 
     fitted = open_saved(model, verify)
     facts = fitted.describe()
@@ -43,7 +43,7 @@ def info(
     facts |= {
         "feature_names": fitted.feature_names,
         "preparation": fitted.preparation or {},
-        "fingerprint": storage.fingerprint(model),
+        "fingerprint": directory.fingerprint(model),
         "verified": verify,
     }
     if as_json:

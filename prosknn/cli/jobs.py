@@ -48,7 +48,7 @@ def submit(
     reading: ReadOptions,
 ) -> None:
     """Queue a file for the workers and print the job's id. With no broker, run the job here."""
-    from prosknn.classifier.settings import Runtime
+    from prosknn.settings import Runtime
     from prosknn.workers.launching import Launcher
     from prosknn.workers.models import SourceModel
     from prosknn.workers.store import Store
@@ -161,8 +161,8 @@ def retry(
     threads: LocalThreads = None,
 ) -> None:
     """Finish a failed, cancelled or interrupted job. The chunks that are done are kept."""
-    from prosknn.classifier.settings import Runtime
     from prosknn.cli.file_options import unwinding_on_termination
+    from prosknn.settings import Runtime
     from prosknn.workers.launching import Launcher, prepare_retry
     from prosknn.workers.store import Store
 

@@ -18,7 +18,7 @@ from prosknn.formats.options import ReadOptions
 
 if TYPE_CHECKING:
     from prosknn.classifier.model import Model
-    from prosknn.classifier.progressive.criteria import Criterion
+    from prosknn.neighbours.criteria import Criterion
 
 _MOST_RESULT_ROWS = 1 << 20  # in a chunk
 _LONGEST_PAUSE = 60
@@ -62,12 +62,12 @@ def search(
 ) -> None:
     """Find the nearest rows of every query in a file. The search is exact, or stops early under a bound."""
     started = time.perf_counter()
-    from prosknn.classifier.devices import check_device
     from prosknn.classifier.model import Model
-    from prosknn.classifier.neighbours import check_k
-    from prosknn.classifier.progressive.searcher import Searcher, open_saved
-    from prosknn.classifier.settings import Runtime
     from prosknn.formats.writing import check_output, open_table
+    from prosknn.neighbours.searcher import Searcher, open_saved
+    from prosknn.search.devices import check_device
+    from prosknn.search.exact import check_k
+    from prosknn.settings import Runtime
 
     runtime, criterion = Runtime(device, threads), _criterion(stop, risk, epsilon, confidence)
     if row is not None and not watch:
@@ -119,8 +119,8 @@ def search(
 
 
 def _criterion(stop: Stop | None, risk: float | None, epsilon: float | None, confidence: float) -> "Criterion | None":
-    from prosknn.classifier.progressive.criteria import ErrorBound, ExactProbability, TimeBound
-    from prosknn.classifier.settings import check_bound
+    from prosknn.neighbours.criteria import ErrorBound, ExactProbability, TimeBound
+    from prosknn.settings import check_bound
 
     check_bound(risk or 0, confidence)
     if stop is None and risk is None and epsilon is None:

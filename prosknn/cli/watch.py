@@ -14,15 +14,15 @@ from rich.table import Table
 from rich.text import Text
 
 from prosknn.classifier.model import Model
-from prosknn.classifier.progressive.answering import Found
-from prosknn.classifier.progressive.criteria import Criterion
-from prosknn.classifier.progressive.searcher import Searcher
-from prosknn.classifier.progressive.steps import Step
-from prosknn.classifier.settings import Runtime
-from prosknn.classifier.source import draw
 from prosknn.cli.terminal import progress_bar, say
 from prosknn.estimators.witnesses import Interval
 from prosknn.formats.cells import counted, printable
+from prosknn.index.source import draw
+from prosknn.neighbours.answering import Found
+from prosknn.neighbours.criteria import Criterion
+from prosknn.neighbours.searcher import Searcher
+from prosknn.neighbours.steps import Step
+from prosknn.settings import Runtime
 
 _USUAL_QUERIES, _QUERIES_TIMES_RISK = 3000, 25  # to calibrate on
 _MOST_SHOWN = 10  # neighbours

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from prosknn.classifier.model import Model
-from prosknn.classifier.progressive.searcher import Searcher
-from prosknn.classifier.progressive.steps import Step
-from prosknn.classifier.settings import Runtime
-from prosknn.classifier.source import as_floats
 from prosknn.estimators.witnesses import Interval
+from prosknn.index.source import as_floats
+from prosknn.neighbours.searcher import Searcher
+from prosknn.neighbours.steps import Step
+from prosknn.settings import Runtime
 
 CONFIDENCE = 0.95
 CANDIDATES = 16

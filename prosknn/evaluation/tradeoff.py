@@ -9,10 +9,10 @@ import numpy as np
 
 from prosknn.classifier.classification import Classification
 from prosknn.classifier.model import Model
-from prosknn.classifier.settings import Runtime
 from prosknn.evaluation import measures
 from prosknn.evaluation.measures import ClassAgreement, ReliabilityBin
 from prosknn.formats.cells import quoted
+from prosknn.settings import Runtime
 
 RISKS = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2)
 _REPEATS, _REPEAT_SECONDS = 3, 1.0  # a run is timed again while it is short enough for noise to matter

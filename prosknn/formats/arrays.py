@@ -14,7 +14,7 @@ from prosknn.formats.assembly import EVEN_THEM, Assembly, check_size
 from prosknn.formats.cells import printable, quoted
 from prosknn.formats.columns import LABEL_NAMES
 from prosknn.formats.source import Source
-from prosknn.npy import Header, read_header
+from prosknn.storage.npy import Header, read_header
 
 _BLOCK_BYTES = 4 << 20
 _BLOCK_ITEMS = 1 << 16

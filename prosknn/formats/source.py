@@ -6,9 +6,9 @@ from collections.abc import Callable
 from io import BufferedReader
 from pathlib import Path
 
-from prosknn.classifier.settings import Runtime
 from prosknn.errors import InputError
 from prosknn.limits import FREE_EXPANSION_BYTES, MAX_EXPANSION
+from prosknn.settings import Runtime
 
 Progress = Callable[[str, int, int], None]
 

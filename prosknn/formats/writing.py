@@ -12,9 +12,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from prosknn.atomic import atomic_file
 from prosknn.errors import InputError
 from prosknn.formats.cells import label_text, number, printable
+from prosknn.storage.atomic import atomic_file
 
 Columns = Mapping[str, np.ndarray]
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from prosknn.classifier.settings import Runtime
 from prosknn.errors import InputError
+from prosknn.settings import Runtime
 from prosknn.workers import housekeeping
 from prosknn.workers.launching import Launcher, prepare_retry
 from prosknn.workers.messages import Reading, describe

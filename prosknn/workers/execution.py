@@ -4,9 +4,10 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 
 from prosknn.classifier.model import Model
-from prosknn.classifier.plan import Plan
-from prosknn.classifier.settings import Runtime
+from prosknn.classifier.saved_plan import plan_from_bytes, plan_to_bytes
 from prosknn.errors import ProsknnError
+from prosknn.estimators.plan import Plan
+from prosknn.settings import Runtime
 from prosknn.workers.errors import cause_of
 from prosknn.workers.inputs import read_queries
 from prosknn.workers.job import Job, pulsing
@@ -54,14 +55,14 @@ class Executor:
             seed=request.seed,
         )
         size = chunk_rows(model, plan, request.rows, options, self._runtime.threads)
-        job.save_plan(plan.to_bytes(), size, asdict(plan.certificate))
+        job.save_plan(plan_to_bytes(plan), size, asdict(plan.certificate))
 
     def label(self, job: Job, chunk: int) -> float:
         """Returns the mean share of the model's rows that a query scanned."""
         model, rows, options = self._models.get(job.request.model), job.rows_of(chunk), job.request.options
         result = model.label(
             read_queries(job.folder)[rows.start : rows.stop],
-            Plan.from_bytes(job.read_rule()),
+            plan_from_bytes(job.read_rule()),
             replace(self._runtime, progress=None),
             first_row=rows.start,
             detail=options.neighbours,

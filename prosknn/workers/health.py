@@ -5,8 +5,8 @@ import shutil
 from collections.abc import Callable
 from typing import NamedTuple
 
-from prosknn.atomic import sync_folder
 from prosknn.errors import ProsknnError
+from prosknn.storage.atomic import sync_folder
 from prosknn.workers.errors import StoreError, cause_of
 from prosknn.workers.records import draft_folder
 from prosknn.workers.store import Store

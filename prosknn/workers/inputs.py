@@ -18,7 +18,7 @@ from numpy.lib import format as npy
 
 from prosknn.formats.spool import TextColumn
 from prosknn.formats.table import Table
-from prosknn.npy import map_file
+from prosknn.storage.npy import map_file
 from prosknn.workers.errors import StoreError
 
 _BLOCK_BYTES = 16 << 20

@@ -21,7 +21,7 @@ from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 
-from prosknn.atomic import atomic_file, sync, sync_folder
+from prosknn.storage.atomic import atomic_file, sync, sync_folder
 from prosknn.workers.errors import StoreError
 from prosknn.workers.records import Layout, Request, draft_folder, remove_folder, rename_if_first
 

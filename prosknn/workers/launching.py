@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Self
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
-from prosknn.classifier.settings import Runtime
+from prosknn.settings import Runtime
 from prosknn.workers.errors import BrokerError, StoreError
 from prosknn.workers.job import Job
 from prosknn.workers.results import read_chunk
@@ -37,7 +37,7 @@ class Launcher(ExitStack):
             self.broker = self.enter_context(Broker(Address.parse(self._url)))
             _, self.workers = self.broker.count(topology.WORK)
         else:
-            from prosknn.classifier.devices import check_device
+            from prosknn.search.devices import check_device
 
             check_device(self._runtime.device)
         return self

@@ -6,10 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from prosknn.atomic import sync_folder
 from prosknn.classifier.model import Model
-from prosknn.classifier.storage import MANIFEST, fingerprint
 from prosknn.errors import ModelError
+from prosknn.storage.atomic import sync_folder
+from prosknn.storage.directory import MANIFEST, fingerprint
 from prosknn.workers.records import draft_folder, remove_folder, rename_if_first
 from prosknn.workers.store import Store
 

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from prosknn.atomic import sync
+from prosknn.storage.atomic import sync
 from prosknn.workers.errors import StoreError
 
 FORMAT = 1

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from prosknn.atomic import atomic_file
 from prosknn.classifier.classification import Classification
 from prosknn.formats.cells import printable
 from prosknn.formats.writing import open_results
-from prosknn.npy import unpack
+from prosknn.storage.atomic import atomic_file
+from prosknn.storage.npy import unpack
 from prosknn.workers import inputs
 from prosknn.workers.errors import JobError, StoreError
 from prosknn.workers.job import Job

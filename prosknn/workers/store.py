@@ -16,8 +16,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from prosknn.atomic import atomic_file
 from prosknn.errors import InputError
+from prosknn.storage.atomic import atomic_file
 from prosknn.workers.errors import JobError, StoreError
 from prosknn.workers.job import Job
 from prosknn.workers.records import DRAFTS, FINGERPRINT, FORMAT, Request, Stamp, draft_folder, rename_if_first

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from prosknn.atomic import sync_folder
 from prosknn.classifier.model import Model
-from prosknn.classifier.settings import check_bound, check_count
-from prosknn.classifier.source import as_rows
 from prosknn.errors import InputError
 from prosknn.formats.cells import quoted
 from prosknn.formats.reading import Expectation, ReadOptions, Table, read_table
+from prosknn.index.source import as_rows
 from prosknn.limits import MAX_ROWS
+from prosknn.settings import check_bound, check_count
+from prosknn.storage.atomic import sync_folder
 from prosknn.workers.errors import StoreError, cause_of
 from prosknn.workers.inputs import holds, write_inputs
 from prosknn.workers.job import Job

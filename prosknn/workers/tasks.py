@@ -120,7 +120,7 @@ def _broker(app: Any) -> Broker:
 @cache
 def _executor(app: Any) -> "Executor":
     # Imported here because the parent imports this module too.
-    from prosknn.classifier.settings import Runtime
+    from prosknn.settings import Runtime
     from prosknn.workers.execution import Executor
 
     options = app.conf.prosknn

@@ -117,8 +117,8 @@ def _check_device(device: str) -> None:
 
 
 def _try_device(device: str) -> None:
-    from prosknn.classifier.devices import check_device
-    from prosknn.classifier.settings import Runtime
+    from prosknn.search.devices import check_device
+    from prosknn.settings import Runtime
 
     check_device(Runtime(device).device)
 

@@ -20,12 +20,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from prosknn import ProgressiveIndex, ProgressiveKNNClassifier
-from prosknn.classifier import building
 from prosknn.classifier.model import Model
-from prosknn.classifier.settings import INDEXES
 from prosknn.cli import classify, main
 from prosknn.evaluation.generators import cbf
 from prosknn.formats import spool
+from prosknn.index import building
+from prosknn.settings import INDEXES
 from tests import naive
 from tests.formats.samples import NAMES, UCR, WORDS, X, Y, every_format, rows_of, save, text
 from tests.support import ROOT, run_python

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from prosknn.classifier.model import Model
-from prosknn.classifier.settings import Runtime, Settings
 from prosknn.evaluation.generators import cbf
+from prosknn.settings import Runtime, Settings
 from prosknn.workers.client import Client
 from tests.support import unavailable
 from tests.workers.cluster import CHUNK_ROWS, CHUNKS, SEED, Batch, Cluster

@@ -14,8 +14,8 @@ import pytest
 
 from prosknn import ProgressiveKNNClassifier, ProsknnError
 from prosknn.classifier.model import Model
-from prosknn.classifier.plan import Certificate, Plan
-from prosknn.classifier.settings import Runtime, Settings
+from prosknn.estimators.plan import Certificate, Plan
+from prosknn.settings import Runtime, Settings
 from prosknn.workers.client import Client
 from prosknn.workers.execution import chunk_rows
 from prosknn.workers.records import Options

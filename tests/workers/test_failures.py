@@ -8,8 +8,8 @@ import pytest
 
 from prosknn import ProsknnError
 from prosknn.classifier.model import Model
-from prosknn.classifier.settings import Runtime, Settings
-from prosknn.classifier.storage import fingerprint
+from prosknn.settings import Runtime, Settings
+from prosknn.storage.directory import fingerprint
 from prosknn.workers import topology
 from prosknn.workers.address import Address
 from prosknn.workers.broker import Broker

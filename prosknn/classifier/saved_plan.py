@@ -1,0 +1,37 @@
+"""A classifier's `Plan` as bytes, so that every chunk of a job follows the same one."""
+
+import io
+import json
+from dataclasses import asdict, fields
+
+import numpy as np
+
+from prosknn.errors import ModelError
+from prosknn.estimators.class_model import ClassModel
+from prosknn.estimators.plan import Certificate, Plan, Sample
+from prosknn.storage.npy import unpack
+
+_FORMAT_VERSION = 1
+
+
+def plan_to_bytes(plan: Plan) -> bytes:
+    metadata = {"version": _FORMAT_VERSION, "certificate": asdict(plan.certificate), "rows": plan.rows_per_query}
+    arrays = {"facts": np.array(json.dumps(metadata)), "threshold": np.array(plan.threshold)}
+    arrays |= {"sample": np.array(plan.sample, np.int64), **(vars(plan.class_model) if plan.class_model else {})}
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **arrays)
+    return buffer.getvalue()
+
+
+def plan_from_bytes(data: bytes) -> Plan:
+    try:
+        arrays = unpack(data)
+        metadata = json.loads(arrays["facts"].item())
+        if metadata["version"] > _FORMAT_VERSION:
+            raise ValueError("a newer release of prosknn wrote it")
+        names = [field.name for field in fields(ClassModel)]
+        class_model = ClassModel(*(arrays[name] for name in names)) if names[0] in arrays else None
+        certificate, sample = Certificate(**metadata["certificate"]), Sample(*arrays["sample"])
+        return Plan(certificate, metadata["rows"], class_model, float(arrays["threshold"]), sample)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ModelError(f"The saved stopping rule cannot be read: {error}") from None

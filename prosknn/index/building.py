@@ -1,0 +1,110 @@
+"""Laying reference rows out in leaves, one leaf in memory at a time."""
+
+import math
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from prosknn.cpu_kernels.codes import tile_starts
+from prosknn.cpu_kernels.memory import aligned_zeros
+from prosknn.errors import InputError
+from prosknn.index.centres import PROMISE_CELLS, Ordering
+from prosknn.index.clustering import group, split
+from prosknn.index.collection import TILED, Collection, leaf_summary, row_arrays
+from prosknn.index.interface import Partition
+from prosknn.index.kinds import INDEX_TYPES, choose_index
+from prosknn.index.source import Source, as_rows, block_rows
+from prosknn.index.space import Space
+from prosknn.settings import Runtime, Settings
+from prosknn.threads import for_blocks
+
+_PRIVATE_BYTES = 2**26  # smaller arrays are not worth a scratch file
+
+
+def build_collection(
+    X: np.ndarray, settings: Settings, rng: np.random.Generator, runtime: Runtime, scratch: Path | None = None
+) -> Collection:
+    """With `scratch`, a folder, large arrays go to unnamed files there and take no private memory."""
+    X = as_rows(X)
+    if not len(X):
+        raise InputError(f"There are no reference rows: the array has shape {X.shape}. At least 1 is needed.")
+    source = Source(X)
+    space = Space.fit(source, X.shape[1:], settings, rng)
+    name = choose_index(settings.index, space)
+    partition = INDEX_TYPES[name].partition(source, space, _leaf_size(settings, space, len(X)), rng, runtime)
+    return lay_out(source, space, name, partition, runtime, scratch)
+
+
+def grow_collection(
+    held: Collection,
+    X: np.ndarray,
+    settings: Settings,
+    rng: np.random.Generator,
+    runtime: Runtime,
+    scratch: Path | None = None,
+) -> Collection:
+    """A collection in which each new row has joined the nearest centre. Only leaves that overflow are split."""
+    space, rows = held.space, held.rows
+    source = Source(as_rows(X, space.row_shape), rows.values, rows.ids)
+    numbers = np.arange(held.n_rows, len(source), dtype=np.int32)
+    assigned, centres = np.empty(len(numbers), np.int32), held.centres_under(Ordering())
+
+    def route(block: slice) -> None:
+        promise = centres.promise(space.place(source.take(numbers[block])))
+        assigned[block] = promise[:, : held.n_leaves].argmin(1)
+
+    step = max(1, min(block_rows(space.width), PROMISE_CELLS // held.n_leaves))
+    for_blocks(route, len(numbers), step, runtime, "Assigning rows to leaves")
+    leaf_size, quietly = _leaf_size(settings, space, len(source)), Runtime(n_jobs=runtime.n_jobs)
+    joined = zip(np.split(rows.ids, rows.leaf_starts[1:-1]), group(numbers, assigned, held.n_leaves), strict=True)
+    parts = [split(source, space, np.concatenate(members), leaf_size, rng, quietly) for members in joined]
+    traits = np.repeat(held.arrays["traits"], [len(part) for part in parts], axis=0)
+    partition = Partition([leaf for part in parts for leaf in part], traits)
+    return lay_out(source, space, held.index_name, partition, runtime, scratch)
+
+
+def _leaf_size(settings: Settings, space: Space, rows: int) -> int:
+    # Ranking a leaf and coding a query for it cost as much as scanning a hundred rows, except under DTW.
+    smallest = 256 if space.metric == "dtw" else min(max(512, 3 * space.dimensions), 768)
+    return settings.leaf_size or max(smallest, 2 * math.isqrt(rows))
+
+
+def lay_out(
+    source: Source, space: Space, index_name: str, partition: Partition, runtime: Runtime, scratch: Path | None
+) -> Collection:
+    members = partition.members
+    starts = np.concatenate([[0], np.cumsum([len(leaf) for leaf in members])])
+    tiles = tile_starts(starts)
+    arrays = {name: _zeros(*kind, scratch) for name, kind in row_arrays(space, starts, source.dtype).items()}
+    np.concatenate(members, out=arrays["ids"])
+    summaries: list[dict[str, np.ndarray]] = [{} for _ in members]
+
+    def fill(block: slice) -> None:
+        for leaf in range(block.start, block.stop):
+            values = source.take(members[leaf])
+            placed = space.place(values)
+            arrays["values"][starts[leaf] : starts[leaf + 1]] = values
+            arrays["affine"][starts[leaf] : starts[leaf + 1]] = placed.affine
+            summaries[leaf] = leaf_summary(space, index_name, placed, partition.traits[leaf])
+            for name in arrays.keys() & TILED:
+                arrays[name][tiles[leaf] : tiles[leaf + 1]] = summaries[leaf].pop(name)
+
+    for_blocks(fill, len(members), 8, runtime, "Laying out leaves")
+    arrays |= {name: np.stack([summary[name] for summary in summaries]) for name in summaries[0]}
+    return Collection(space, index_name, arrays | {"leaf_starts": starts, "traits": partition.traits}, Ordering())
+
+
+def _zeros(shape: tuple[int, ...], dtype: np.dtype, scratch: Path | None) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    if scratch is None or size < _PRIVATE_BYTES:
+        return aligned_zeros(shape, dtype)
+    with tempfile.TemporaryFile(dir=scratch) as file:
+        # Claim the space now: through a mapping, a full disk is a bus error and not an exception.
+        if hasattr(os, "posix_fallocate"):
+            try:
+                os.posix_fallocate(file.fileno(), 0, size)
+            except OSError as error:
+                raise OSError(error.errno, error.strerror, str(scratch)) from None
+        return np.memmap(file, dtype, "r+", shape=shape)

@@ -1,0 +1,134 @@
+"""The reference rows in their leaves, with the index and codes over them. It has no labels and never changes."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from prosknn.cpu_kernels.codes import SPARE_TILES, TILE_ROWS, Codes, encode_leaf, tile_starts, tile_words
+from prosknn.cpu_kernels.scanner import Sketch
+from prosknn.index.axes import LEADING_AXES
+from prosknn.index.centres import Centres, Ordering
+from prosknn.index.kinds import INDEX_TYPES
+from prosknn.index.space import Placed, Space
+from prosknn.scanning import POINT_PADDING, Leaves, Rows, Scanner, read_only
+from prosknn.storage.directory import Stored, expect, require
+
+_INDEX_PREFIX, _SKETCH_PREFIX = "index_", "sketch_"
+TILED = ("tiles", _SKETCH_PREFIX + "tiles")  # arrays in which each leaf has a run of tiles
+
+
+class Collection:
+    def __init__(self, space: Space, index_name: str, arrays: Mapping[str, np.ndarray], ordering: Ordering) -> None:
+        self.space, self.index_name, self.ordering = space, index_name, ordering
+        self.arrays = {name: read_only(array) for name, array in arrays.items()}
+        self.rows = Rows(*(self.arrays[name] for name in Rows._fields))
+        self.n_rows, self.n_leaves = len(self.rows.ids), len(self.rows.leaf_starts) - 1
+        summaries = {name.removeprefix(_INDEX_PREFIX): array for name, array in self.arrays.items()}
+        self.index, self.centres = INDEX_TYPES[index_name](space, summaries), self.centres_under(ordering)
+        self.scanners: dict[Any, Scanner] = {}  # by device, made on first use
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the constructor: scanners hold device memory, and unpickled arrays come back writable.
+        return type(self), (self.space, self.index_name, self.arrays, self.ordering)
+
+    def centres_under(self, ordering: Ordering) -> Centres:
+        return Centres(self.space, self.arrays["index_centre"], self.arrays["index_spread"], ordering)
+
+    @property
+    def leaves(self) -> Leaves:
+        space, values = self.space, self.rows.values
+        return Leaves(
+            self.rows,
+            space.metric,
+            space.channels,
+            space.radius,
+            lambda start, stop: space.place(values[start:stop]).points,
+        )
+
+    @property
+    def codes(self) -> Codes:
+        return Codes(*(self.arrays[name] for name in Codes._fields))
+
+    @property
+    def sketch(self) -> Sketch | None:
+        if not self.space.sketched:
+            return None
+        return Sketch(self.space.sketch, Codes(*(self.arrays[_SKETCH_PREFIX + name] for name in Codes._fields)))
+
+    @property
+    def row_cost(self) -> float:
+        """The work of scanning one row for one query, in int8 multiply-adds, of which a core does 10^11 a second."""
+        if self.space.metric == "dtw":
+            return 4.0 * self.space.width * (2 * self.space.radius + 1) + 16 * self.space.width
+        return self.space.dimensions + 32.0
+
+    def stored(self) -> Stored:
+        space = self.space
+        facts = {"row_shape": space.row_shape, "metric": space.metric, "znorm": space.znorm, "radius": space.radius}
+        facts |= {"unit": space.unit, "projected": space.projected, "index": self.index_name}
+        facts |= {"sketched": space.sketched, **self.ordering._asdict()}
+        return Stored({"collection": facts}, {**self.arrays, "origin": space.origin, "axes": space.axes})
+
+    @classmethod
+    def restore(cls, stored: Stored) -> Self:
+        """Check every size and offset that a kernel will index with, as the kernels check nothing."""
+        facts, arrays = stored.facts["collection"], stored.arrays
+        space, index_name = _restore_space(facts, arrays), facts["index"]
+        require(index_name in INDEX_TYPES, f"its index, {index_name!r}, is unknown")
+        ordering = Ordering(float(facts["spread_weight"]), bool(facts["coded"]))
+        require(0 <= ordering.spread_weight <= 1, "its visit order is out of range")
+        starts = expect(arrays, "leaf_starts", (None,), np.int64)
+        require(len(starts) > 1 and starts[0] == 0 and (starts[1:] > starts[:-1]).all(), "its leaves overlap")
+        leaves, narrow = len(starts) - 1, arrays["values"].dtype == np.float32
+        kinds = row_arrays(space, starts, np.dtype(np.float32 if narrow else np.float64))
+        traits = expect(arrays, "traits", (leaves, None), np.int32)
+        example = leaf_summary(space, index_name, space.place(np.zeros((1, space.width), np.float32)), traits[0])
+        kinds = {name: ((leaves, *array.shape), array.dtype) for name, array in example.items()} | kinds
+        checked = {name: expect(arrays, name, *kind) for name, kind in kinds.items()}
+        seen = np.zeros(starts[-1], np.bool_)
+        require(checked["ids"].min() >= 0 and checked["ids"].max() < len(seen), "its row numbers are out of range")
+        seen[checked["ids"]] = True
+        require(seen.all(), "its row numbers repeat")
+        return cls(space, index_name, checked | {"leaf_starts": starts, "traits": traits}, ordering)
+
+
+def row_arrays(space: Space, leaf_starts: np.ndarray, dtype: np.dtype) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
+    """The shape and type of each array that grows with the rows."""
+    rows = int(leaf_starts[-1])
+    kinds: dict[str, tuple[tuple[int, ...], np.dtype]] = {
+        "values": ((rows, space.width), dtype),
+        "affine": ((rows, space.groups, 2), np.dtype(np.float64)),
+        "ids": ((rows,), np.dtype(np.int32)),
+    }
+    if space.metric != "dtw":
+        tiles = int(tile_starts(leaf_starts)[-1]) + SPARE_TILES
+        kinds["tiles"] = ((tiles, tile_words(space.dimensions), TILE_ROWS), np.dtype(np.int32))
+        if space.sketched:
+            kinds[_SKETCH_PREFIX + "tiles"] = ((tiles, tile_words(space.axes.shape[1]), TILE_ROWS), np.dtype(np.int32))
+    return kinds
+
+
+def leaf_summary(space: Space, index_name: str, leaf: Placed, traits: np.ndarray) -> dict[str, np.ndarray]:
+    """One leaf's share of the index's arrays and of the codes."""
+    summary = Centres.summarise(leaf) | INDEX_TYPES[index_name].summarise(space, leaf, traits)
+    arrays = {_INDEX_PREFIX + name: array for name, array in summary.items()}
+    if space.metric != "dtw":
+        arrays |= dict(zip(Codes._fields, encode_leaf(leaf.points, space.dimensions), strict=True))
+        if space.sketched:
+            codes = encode_leaf(space.sketch.shortened(leaf.points)[0], space.axes.shape[1])
+            arrays |= {_SKETCH_PREFIX + name: array for name, array in zip(Codes._fields, codes, strict=True)}
+    return arrays
+
+
+def _restore_space(facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Space:
+    row_shape, radius, unit = tuple(map(int, facts["row_shape"])), int(facts["radius"]), float(facts["unit"])
+    require(len(row_shape) in (1, 2) and min(row_shape) > 0, f"its rows cannot have shape {row_shape}")
+    require(0 <= radius < row_shape[-1] and 0 < unit < math.inf, "its band or scale is out of range")
+    width = math.prod(row_shape)
+    origin, axes = expect(arrays, "origin", (width,), np.float64), expect(arrays, "axes", (width, None), np.float64)
+    require(axes.shape[1] >= LEADING_AXES and axes.shape[1] % POINT_PADDING == 0, "its axes are incomplete")
+    projected, sketched = bool(facts["projected"]), bool(facts["sketched"])
+    require(not sketched or (not projected and axes.shape[1] <= width), "its sketch does not fit its points")
+    return Space(row_shape, facts["metric"], bool(facts["znorm"]), radius, origin, unit, axes, projected, sketched)

@@ -1,0 +1,36 @@
+"""What the search loop and the saved model need of an index."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from prosknn.cpu_kernels.boxes import Boxes, Intervals
+from prosknn.index.source import Source
+from prosknn.index.space import Placed, Space
+from prosknn.settings import Runtime
+
+
+class Partition(NamedTuple):
+    members: list[np.ndarray]  # each leaf's row numbers, ascending; no leaf is empty
+    traits: np.ndarray  # (leaves, any) int32: what the index must remember of how it made each leaf
+
+
+class Index(Protocol):
+    boxes: Boxes
+
+    def __init__(self, space: Space, summaries: Mapping[str, np.ndarray]) -> None:
+        """`summaries` holds what `summarise` returned, stacked over the leaves."""
+
+    @staticmethod
+    def partition(
+        source: Source, space: Space, leaf_size: int, rng: np.random.Generator, runtime: Runtime
+    ) -> Partition:
+        """Cut the rows into leaves of at most `leaf_size`, without holding them all in memory."""
+
+    @staticmethod
+    def summarise(space: Space, leaf: Placed, traits: np.ndarray) -> dict[str, np.ndarray]:
+        """Arrays that describe one leaf, of the same shapes for every leaf. They hold for any rows it is given."""
+
+    def intervals(self, queries: Placed) -> Intervals:
+        """No point of a leaf is nearer to a query than the leaf's box is to these."""

@@ -1,0 +1,140 @@
+"""The one search loop, for every index, metric, device and stopping rule.
+
+Progress is counted in places of the visit order. Between two *moments* each active query moves on by the same
+number of places; its leaves that are still in reach are grouped by leaf and scanned, so that a leaf is read once
+for all its queries. Then the rule says who stops. A query's state at a moment is its best rows among the leaves
+so far, which depends on nothing but the query.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from prosknn.cpu_kernels.frontier import Frontier, find_finished, next_pairs, open_frontier
+from prosknn.cpu_kernels.scanner import CodeScanner
+from prosknn.index.collection import Collection
+from prosknn.index.source import as_floats, check_values
+from prosknn.scanning import Neighbours, Queries, Scanner
+from prosknn.search.devices import scanner_for
+from prosknn.settings import Runtime
+from prosknn.threads import even_size, for_blocks
+
+_BLOCK_BYTES = 2**27  # per thread: this bounds a search's memory, whatever the batch
+_BLOCK_COST = 2e11  # about two seconds, so that progress shows and Ctrl-C is heard
+_SMALLEST_BLOCK_COST = 2e7  # less is not worth a thread
+_BRIEF_BLOCK_COST = 4e9  # under a tenth of a second
+_FEWEST_QUERIES = 192  # in a block; with fewer, each leaf is read for too few of them
+_CACHE_BYTES, _CACHED_BLOCK_COST = 2**18, 1e9  # points that stay in L2, if that leaves a block 10 ms of work
+
+# Freeing one large allocation makes glibc keep freed memory of up to that size from then on. Otherwise every block
+# faults its arrays in afresh, which is a fifth of the time on small models.
+np.empty(2**25 - 2**16, np.uint8)
+
+
+class Batch(NamedTuple):
+    """Queries to search: all of `rows`, or those `chosen`. Results are placed in that order."""
+
+    rows: np.ndarray  # as the user gave them; only one block at a time is converted
+    chosen: np.ndarray | None = None
+    excluded: np.ndarray | None = None  # for each query, a row id that it must not find
+    first_row: int = 0  # the number by which errors name rows[0]
+
+    @property
+    def size(self) -> int:
+        return len(self.rows if self.chosen is None else self.chosen)
+
+
+@dataclass
+class Round:
+    """A block of queries just after a moment. `queries`, `best` and `frontier` cover all of it, active or not."""
+
+    step: int  # which of the rule's moments this is
+    k: int
+    offset: int  # the block's place in the batch
+    active: np.ndarray  # int32 places in the block
+    queries: Queries
+    best: Neighbours
+    frontier: Frontier
+
+    @cached_property
+    def finished(self) -> np.ndarray:
+        """For each active query, whether its k nearest are proven. At the last moment all are."""
+        finished = np.empty(len(self.active), np.bool_)
+        find_finished(self.frontier, self.queries, self.best, self.active, self.k, finished)
+        return finished
+
+
+class StoppingRule(Protocol):
+    """Decides who stops, and keeps what it wants of their state. Blocks reach it from several threads."""
+
+    k: int
+    tracked: int  # best rows kept per query: k or more
+    moments: list[int]  # ascending, ending with the number of leaves
+    expected_rows: float  # scanned per query; only sizes the blocks
+
+    def stops(self, state: Round) -> np.ndarray:
+        """A flag for each active query. It must be set for every one at the last moment."""
+        ...
+
+
+def geometric_moments(leaves: int, growth: int = 2) -> list[int]:
+    """1, 2, 4, 8, ...: most answers settle early. Closer moments save a few rows, but each reads the leaves again."""
+    moments = [1]
+    while moments[-1] < leaves:
+        moments.append(min(leaves, moments[-1] * growth))
+    return moments
+
+
+def exact_moments(leaves: int) -> list[int]:
+    """With nothing to decide, a moment only tightens the reach that leaves are pruned by, so few are needed."""
+    return geometric_moments(leaves, 4)
+
+
+def search(collection: Collection, batch: Batch, rule: StoppingRule, runtime: Runtime, stage: str = "") -> None:
+    scanner = scanner_for(collection, runtime.device)
+
+    def run(block: slice) -> None:
+        for _ in rounds(collection, scanner, batch, block, rule):
+            pass
+
+    query_cost = rule.expected_rows * collection.row_cost + 1
+    on_codes = isinstance(scanner, CodeScanner)
+    largest = _largest_block(collection, rule, query_cost, on_codes)
+    size = even_size(batch.size, largest, runtime.threads, smallest=int(_SMALLEST_BLOCK_COST / query_cost))
+    for_blocks(run, batch.size, size, runtime, stage, brief=on_codes and size * query_cost <= _BRIEF_BLOCK_COST)
+
+
+def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice, rule: StoppingRule) -> Iterator[Round]:
+    """Search one block, yielding each round once the rule has seen it."""
+    space = collection.space
+    numbers = np.arange(block.start, block.stop) if batch.chosen is None else batch.chosen[block]
+    values = as_floats(batch.rows[block if batch.chosen is None else numbers])
+    check_values(values, numbers + batch.first_row, space.row_shape)
+    placed = space.place(values)
+    queries = space.queries(placed, None if batch.excluded is None else batch.excluded[block])
+    index, promise = collection.index, collection.centres.promise(placed)
+    frontier = open_frontier(promise, index.intervals(placed), index.boxes, collection.n_leaves)
+    best = Neighbours.empty(len(values), rule.tracked)
+    scan = scanner.start(queries, best)
+    active, place = np.arange(len(values), dtype=np.int32), 0
+    for step, moment in enumerate(rule.moments):
+        scan(next_pairs(frontier, queries, best, active, range(place, moment), collection.rows.leaf_starts))
+        state = Round(step, rule.k, block.start, active, queries, best, frontier)
+        active, place = active[~rule.stops(state)], moment
+        yield state
+        if not len(active):
+            return
+
+
+def _largest_block(collection: Collection, rule: StoppingRule, query_cost: float, reads_points_per_pair: bool) -> int:
+    # Its keys and its forms. Queries that go on to the last leaves take up to as much again for their pairs.
+    query_bytes = 4 * collection.n_leaves + 12 * collection.space.width + 12 * rule.tracked + 256
+    largest = min(_BLOCK_BYTES / query_bytes, max(_BLOCK_COST / query_cost, _FEWEST_QUERIES))
+    if reads_points_per_pair:  # keep them in cache, when even so every leaf is read for enough queries
+        enough = _FEWEST_QUERIES * collection.n_rows / max(rule.expected_rows, 1)
+        cached = _CACHE_BYTES / (4 * collection.space.dimensions)
+        largest = min(largest, max(enough, cached, _CACHED_BLOCK_COST / query_cost))
+    return int(largest)

@@ -1,0 +1,59 @@
+"""Choosing the visit order that reaches the neighbours of a few of the reference rows soonest.
+
+On noisy data a loose leaf's centre lies near every query while none of its rows does, so its spread should count
+against it. On smooth data a loose leaf reaches far, and it should not.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from prosknn.index.centres import PROMISE_CELLS, Ordering
+from prosknn.index.collection import Collection
+from prosknn.index.source import as_floats, draw
+from prosknn.search.exact import nearest, own_rows
+from prosknn.settings import Runtime
+
+_PROBES, _NEIGHBOURS = 512, 10
+_SPREAD_WEIGHTS = (0.0, 0.125, 0.25, 0.5)
+_FEWEST_LEAVES = 16  # with fewer, the order hardly matters
+_CODED_DIMENSIONS, _CODED_LEAVES = 96, 48  # below either, coding a query costs what the codes save
+_CODED_LOSS = 1.01  # in rows scanned; tight clusters far from each other lose more, and keep float32
+
+
+def with_best_ordering(collection: Collection, rng: np.random.Generator, runtime: Runtime) -> Collection:
+    space = collection.space
+    if space.metric == "dtw" or collection.n_leaves < _FEWEST_LEAVES:
+        return collection
+    places = draw(rng, collection.n_rows, min(_PROBES, PROMISE_CELLS // collection.n_leaves + 1))
+    neighbours = nearest(collection, own_rows(collection, places), _NEIGHBOURS, runtime, "Ordering leaves")[1]
+    leaves, probes = leaves_of(collection, neighbours), space.place(as_floats(collection.rows.values[places]))
+
+    @cache
+    def cost(ordering: Ordering) -> float:
+        rows = rows_to_reach(collection, collection.centres_under(ordering).promise(probes), leaves)
+        return float(np.exp(np.log(rows).mean()))
+
+    best = min(map(Ordering, _SPREAD_WEIGHTS), key=cost)
+    if space.dimensions >= _CODED_DIMENSIONS and collection.n_leaves >= _CODED_LEAVES:
+        coded = best._replace(coded=True)
+        best = coded if cost(coded) <= _CODED_LOSS * cost(best) else best
+    ordered = Collection(space, collection.index_name, collection.arrays, best)
+    ordered.scanners = collection.scanners  # a GPU holds these rows already
+    return ordered
+
+
+def leaves_of(collection: Collection, ids: np.ndarray) -> np.ndarray:
+    """The leaf that holds each of these rows."""
+    rows = collection.rows
+    places = np.flatnonzero(np.isin(rows.ids, ids, kind="table"))
+    places = places[np.argsort(rows.ids[places])]
+    return np.searchsorted(rows.leaf_starts, places[np.searchsorted(rows.ids[places], ids)], side="right") - 1
+
+
+def rows_to_reach(collection: Collection, promise: np.ndarray, leaves: np.ndarray) -> np.ndarray:
+    """For each query and each of its `leaves`, the rows in its visit order up to the end of that leaf."""
+    sizes = np.diff(collection.rows.leaf_starts)
+    promise = promise[:, : len(sizes)]
+    reached = np.take_along_axis(promise, leaves, 1)
+    return np.column_stack([(promise <= column[:, None]) @ sizes for column in reached.T])

@@ -1,0 +1,38 @@
+"""Driving a scanner by hand, without the search loop."""
+
+import numpy as np
+
+from prosknn.index.building import build_collection
+from prosknn.index.source import as_floats
+from prosknn.scanning import Neighbours, Pairs
+from prosknn.search.devices import cpu_scanner
+from prosknn.settings import Runtime, Settings
+
+
+def collect(X, **settings):
+    return build_collection(X, Settings(seed=0, **settings), np.random.default_rng(0), Runtime("cpu", 1))
+
+
+def as_pairs(wanted):
+    """From a (queries, leaves) table of flags."""
+    return Pairs(np.r_[0, wanted.sum(0).cumsum()], wanted.T.nonzero()[1].astype(np.int32))
+
+
+def begin(scanner, collection, Q, k, excluded=None):
+    """A block's best rows, and a function that scans a table of flags into them."""
+    space, best = collection.space, Neighbours.empty(len(Q), k)
+    scan = scanner.start(space.queries(space.place(as_floats(Q)), excluded), best)
+    return best, lambda wanted: scan(as_pairs(wanted))
+
+
+def after_rounds(scanner, collection, Q, k, rounds, excluded=None):
+    best, scan = begin(scanner, collection, Q, k, excluded)
+    for wanted in rounds:
+        scan(wanted)
+    return best
+
+
+def assert_same_bits(found, collection, Q, k, rounds, excluded=None):
+    expected = after_rounds(cpu_scanner(collection), collection, Q, k, rounds, excluded)
+    np.testing.assert_array_equal(found.ids, expected.ids)
+    np.testing.assert_array_equal(found.squared, expected.squared)

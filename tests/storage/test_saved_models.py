@@ -1,0 +1,49 @@
+"""A model saved in each format keeps opening, and its codes and its stored rule keep their meaning.
+
+The archives are never regenerated: a new format gets a new one beside them.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from prosknn import load
+from prosknn.classifier.model import Model
+from prosknn.storage.directory import FORMAT_VERSION
+from tests import naive
+
+# Format 2's model has a sketch, and orders its leaves by codes and spread.
+MEASURES = {1: {"metric": "cosine", "normalise": True}, 2: {}}
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def sample(request, tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name(f"model_format_{request.param}.zip"), tmp_path)
+    with np.load(tmp_path / "expected.npz") as expected:
+        return tmp_path / "model", dict(expected), MEASURES[request.param]
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_every_format_opens_whole(sample, saved_again):
+    path, expected, measure = sample
+    if saved_again:
+        load(path).save(path)
+    Model.load(path, verify=True)
+    classifier, X, Q = load(path), expected["X"], expected["queries"]
+    result = classifier.classify(Q, certify=False)
+    np.testing.assert_array_equal(result.labels, expected["labels"])
+    np.testing.assert_array_equal(result.rows_scanned, expected["rows_scanned"])
+    np.testing.assert_allclose(result.probability, expected["probability"], atol=1e-4)
+    assert result.certificate.basis == "stored"
+    assert not result.exact.all()
+    np.testing.assert_array_equal(classifier.kneighbors(Q)[1], naive.kneighbors(X, Q, 3, **measure)[1])
+
+
+def test_every_format_takes_more_rows(sample):
+    path, expected, measure = sample
+    Q = expected["queries"]
+    classifier = load(path).partial_fit(Q[10:], expected["labels"][10:])
+    exact = naive.kneighbors(np.concatenate([expected["X"], Q[10:]]), Q[:10], 3, **measure)[1]
+    np.testing.assert_array_equal(classifier.kneighbors(Q[:10])[1], exact)
