@@ -1,7 +1,7 @@
 """Compare the three indexes on 10-NN: build time, rows scanned and queries a second, exact and at risk 0.05.
 
 The early figures use a rule calibrated on queries of the same kind as those timed, so that every index keeps the
-same promise.
+same priorities.
 """
 
 import argparse
@@ -54,8 +54,8 @@ def measure(data: Dataset, settings: Settings, budget: float) -> list[str]:
 
     searched = queries[: _EXACT_DTW_QUERIES if settings.metric == "dtw" else _EXACT_QUERIES]
     exact, result = scan(searched, 0)
-    promise = collection.centres.promise(collection.space.place(as_floats(searched)))
-    reached = rows_to_reach(collection, promise, leaves_of(collection, result.neighbours))
+    priorities = collection.centres.priorities(collection.space.transform(as_floats(searched)))
+    reached = rows_to_reach(collection, priorities, leaves_of(collection, result.neighbours))
     to_neighbours = np.quantile(reached, RECALL) / model.n_rows
     return [f"{build_seconds:.2f}", f"{to_neighbours:.1%}", *exact, *scan(queries, RISK)[0]]
 

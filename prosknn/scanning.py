@@ -3,7 +3,7 @@
 A row exists in two forms. Its *values* are the user's numbers, kept without loss; neighbours are ranked on them
 in float64. Its *point* is a float32 image that never stretches a distance, beyond rounding. Points and everything
 made from them (codes, boxes, envelopes) only filter: a row or leaf may be skipped when its squared distance
-between points is above the query's *reach*, `squared[k - 1] * stretch + slack`.
+between points is above the query's squared *search radius*, `squared[k - 1] * stretch + slack`.
 
 Every scanner computes a squared DTW distance in float64 as follows, rounding each operation and fusing none, so
 that all agree to the bit. With step i of the query, step j of the row and channel c:
@@ -15,7 +15,7 @@ that all agree to the bit. With step i of the query, step j of the row and chann
 
 D[-1, -1] is 0; every other cell off the matrix, or with |i - j| > radius, is inf. The distance is the last cell.
 Under DTW a point is the whole row, channels end to end. A float32 DTW between points, or LB_Keogh of a row's point
-against a query's envelopes, may be held against the reach, summed in any order, fused or not.
+against a query's envelopes, may be held against the search radius, summed in any order, fused or not.
 """
 
 from collections.abc import Callable

@@ -101,7 +101,7 @@ class CalibratedRule:
 
     @classmethod
     def restore(cls, stored: Stored, leaves: int, classes: int) -> Self:
-        facts, arrays = stored.facts["rule"], stored.arrays
+        metadata, arrays = stored.metadata["rule"], stored.arrays
         moments = expect(arrays, "rule_moments", (None,), np.int64)
         require((np.diff(moments, prepend=0) > 0).all() and moments[-1] == leaves, "its rule does not fit its leaves")
         slopes = expect(arrays, "rule_slopes", (len(moments), len(PREDICTORS)), np.float64)
@@ -109,5 +109,5 @@ class CalibratedRule:
         thresholds = expect(arrays, "rule_thresholds", (None,), np.float64)
         failures = expect(arrays, "rule_failures", thresholds.shape, np.int64)
         work = expect(arrays, "rule_work", thresholds.shape, np.float64)
-        calibration = Calibration(thresholds, failures, work, int(facts["size"]))
-        return cls(ClassModel(moments, slopes, intercepts), calibration, float(facts["exact_rows"]))
+        calibration = Calibration(thresholds, failures, work, int(metadata["size"]))
+        return cls(ClassModel(moments, slopes, intercepts), calibration, float(metadata["exact_rows"]))

@@ -40,7 +40,7 @@ def store_classes(classes: np.ndarray) -> Stored:
 
 
 def restore_classes(stored: Stored) -> np.ndarray:
-    classes = np.array(stored.facts["classes"], object) if "classes" in stored.facts else stored.arrays["classes"]
+    classes = np.array(stored.metadata["classes"], object) if "classes" in stored.metadata else stored.arrays["classes"]
     require(classes.ndim == 1 and len(classes) > 0, "it has no classes")
     return np.array(classes)
 

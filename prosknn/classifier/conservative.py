@@ -6,7 +6,7 @@ import numpy as np
 
 from prosknn.classifier.classification import Classification
 from prosknn.classifier.model import Model
-from prosknn.cpu_kernels.votes import Electorate, vote_shares
+from prosknn.cpu_kernels.votes import Voting, vote_shares
 from prosknn.errors import InputError
 from prosknn.estimators.class_model import probability
 from prosknn.neighbours.answering import answer
@@ -36,18 +36,18 @@ def classify_conservatively(
     if risk is not None:
         raise InputError(f"Give the risk once, in the criterion: stop={type(stop).__name__}(risk={risk!r}).")
     plan = searcher.plan(queries, model.settings.n_neighbors, stop, runtime, certify=certify)
-    answers = answer(model.collection, queries, plan, runtime, electorate=model.electorate)
+    answers = answer(model.collection, queries, plan, runtime, voting=model.voting)
     squared, ids, log_odds, leaves_visited, rows_scanned = answers
-    labels = model.classes[_winners(model.electorate, Neighbours(squared, ids.astype(np.int32)))]
+    labels = model.classes[_winners(model.voting, Neighbours(squared, ids.astype(np.int32)))]
     certificate = plan.stopping.certificate
     return Classification(labels, probability(log_odds), log_odds == np.inf, leaves_visited, rows_scanned, certificate)
 
 
-def _winners(electorate: Electorate, best: Neighbours) -> np.ndarray:
-    winners, step = np.empty(len(best.ids), np.intp), max(1, _SHARE_CELLS // electorate.classes)
+def _winners(voting: Voting, best: Neighbours) -> np.ndarray:
+    winners, step = np.empty(len(best.ids), np.intp), max(1, _SHARE_CELLS // voting.classes)
     for start in range(0, len(winners), step):
         block = slice(start, start + step)
-        shares = np.zeros((len(winners[block]), electorate.classes))
-        vote_shares(electorate, Neighbours(best.squared[block], best.ids[block]), shares)
+        shares = np.zeros((len(winners[block]), voting.classes))
+        vote_shares(voting, Neighbours(best.squared[block], best.ids[block]), shares)
         winners[block] = shares.argmax(1)
     return winners

@@ -3,7 +3,7 @@
 import numpy as np
 
 from prosknn.classifier.classification import Classification
-from prosknn.cpu_kernels.votes import PREDICTORS, Electorate, count_votes, vote_shares
+from prosknn.cpu_kernels.votes import PREDICTORS, Voting, count_votes, vote_shares
 from prosknn.estimators.class_model import Traces, probability
 from prosknn.estimators.plan import Certificate, Plan
 from prosknn.index.collection import Collection
@@ -18,12 +18,12 @@ _WIDER_VOTE = 10  # for small k, agreement among this many neighbours tells more
 class Outcomes:
     """The arrays of a `Classification` while they are being filled."""
 
-    def __init__(self, size: int, electorate: Electorate, shares: bool, neighbours: bool) -> None:
-        self.electorate = electorate
+    def __init__(self, size: int, voting: Voting, shares: bool, neighbours: bool) -> None:
+        self.voting = voting
         self.labels, self.log_odds = np.empty(size, np.int32), np.empty(size)
         self.leaves_visited, self.rows_scanned = np.empty((2, size), np.int64)
-        self.shares = np.empty((size, electorate.classes)) if shares else None
-        self.best = Neighbours.empty(size, electorate.k) if neighbours else None
+        self.shares = np.empty((size, voting.classes)) if shares else None
+        self.best = Neighbours.empty(size, voting.k) if neighbours else None
 
     @property
     def detailed(self) -> bool:
@@ -36,8 +36,8 @@ class Outcomes:
             state.frontier.rows_scanned,
         )
         if self.shares is not None:
-            shares = np.zeros((len(state.best.ids), self.electorate.classes))
-            vote_shares(self.electorate, state.best, shares)
+            shares = np.zeros((len(state.best.ids), self.voting.classes))
+            vote_shares(self.voting, state.best, shares)
             self.shares[places] = shares
         if self.best is not None:
             for kept, found in zip(self.best, state.best, strict=True):
@@ -65,13 +65,13 @@ class ClassRule:
 
     def __init__(self, collection: Collection, plan: Plan, outcomes: Outcomes, chosen: np.ndarray | None) -> None:
         self._plan, self._outcomes, self._chosen = plan, outcomes, chosen
-        self.k, self.expected_rows = outcomes.electorate.k, plan.rows_per_query
+        self.k, self.expected_rows = outcomes.voting.k, plan.rows_per_query
         self.tracked = max(self.k, _WIDER_VOTE) if plan.class_model else self.k
         self.moments = plan.class_model.moments.tolist() if plan.class_model else exact_moments(collection.n_leaves)
 
     def stops(self, state: Round) -> np.ndarray:
         outcomes, model = self._outcomes, self._plan.class_model
-        votes = count_votes(outcomes.electorate, state.frontier, state.queries, state.best, state.active)
+        votes = count_votes(outcomes.voting, state.frontier, state.queries, state.best, state.active)
         if model:
             log_odds = model.log_odds(state.step, votes.predictors, votes.labels, votes.complete, votes.proven)
             stops = log_odds >= self._plan.threshold
@@ -87,9 +87,9 @@ class ClassRule:
 
 
 class _Recorder:
-    def __init__(self, collection: Collection, electorate: Electorate, size: int) -> None:
-        self._electorate = electorate
-        self.k, self.tracked = electorate.k, max(electorate.k, _WIDER_VOTE)
+    def __init__(self, collection: Collection, voting: Voting, size: int) -> None:
+        self._voting = voting
+        self.k, self.tracked = voting.k, max(voting.k, _WIDER_VOTE)
         self.moments, self.expected_rows = geometric_moments(collection.n_leaves), float(collection.n_rows)
         shape = (len(self.moments), size)
         complete, proven = np.zeros((2, *shape), np.bool_)
@@ -101,7 +101,7 @@ class _Recorder:
 
     def stops(self, state: Round) -> np.ndarray:
         traces, frontier, places = self.traces, state.frontier, state.active + state.offset
-        votes = count_votes(self._electorate, frontier, state.queries, state.best, state.active)
+        votes = count_votes(self._voting, frontier, state.queries, state.best, state.active)
         traces.predictors[state.step][:, places] = votes.predictors
         onwards = np.s_[state.step :, places]
         traces.labels[onwards], traces.complete[onwards] = votes.labels, votes.complete
@@ -111,7 +111,7 @@ class _Recorder:
         return votes.proven
 
 
-def record_traces(collection: Collection, electorate: Electorate, batch: Batch, runtime: Runtime, stage: str) -> Traces:
-    recorder = _Recorder(collection, electorate, batch.size)
+def record_traces(collection: Collection, voting: Voting, batch: Batch, runtime: Runtime, stage: str) -> Traces:
+    recorder = _Recorder(collection, voting, batch.size)
     search(collection, batch, recorder, runtime, stage)
     return recorder.traces

@@ -15,8 +15,8 @@ from prosknn.classifier.certification import FEWEST_TRACES, MOST_TRACES, Calibra
 from prosknn.classifier.classes import encode_labels, restore_classes, store_classes
 from prosknn.classifier.classification import Classification
 from prosknn.classifier.labelling import ClassRule, Outcomes, record_traces
-from prosknn.classifier.voting import make_electorate
-from prosknn.cpu_kernels.votes import Electorate
+from prosknn.classifier.voting import make_voting
+from prosknn.cpu_kernels.votes import Voting
 from prosknn.errors import InputError, ModelError
 from prosknn.estimators.class_model import Traces
 from prosknn.estimators.plan import Certificate, Plan, Sample
@@ -86,7 +86,7 @@ class Model:
     def with_bound(self, risk: float, confidence: float | None) -> Self:
         """This model with another default risk and confidence."""
         twin = replace(self, settings=replace(self.settings, risk=risk, confidence=confidence))
-        twin.__dict__["electorate"] = self.electorate  # a pass over all the rows, which need not be repeated
+        twin.__dict__["voting"] = self.voting  # a pass over all the rows, which need not be repeated
         return twin
 
     def calibrated(self, queries: Any, runtime: Runtime) -> Self:
@@ -117,11 +117,11 @@ class Model:
         return self.collection.n_rows
 
     @cached_property
-    def electorate(self) -> Electorate:
-        return make_electorate(self.collection, self.labels, len(self.classes), self.settings)
+    def voting(self) -> Voting:
+        return make_voting(self.collection, self.labels, len(self.classes), self.settings)
 
     def traces(self, batch: Batch, runtime: Runtime, stage: str = "") -> Traces:
-        return record_traces(self.collection, self.electorate, batch, runtime, stage)
+        return record_traces(self.collection, self.voting, batch, runtime, stage)
 
     def check_queries(self, queries: Any) -> None:
         check_rows(as_rows(queries, self.row_shape))
@@ -173,7 +173,7 @@ class Model:
     ) -> Classification:
         """Label the rows of the planned batch from `first_row` on. `detail` adds shares, neighbours and distances."""
         queries = as_rows(queries, self.row_shape)
-        outcomes = Outcomes(len(queries), self.electorate, shares or detail, detail)
+        outcomes = Outcomes(len(queries), self.voting, shares or detail, detail)
 
         def run(how: Plan, chosen: np.ndarray | None) -> None:
             rule = ClassRule(self.collection, how, outcomes, chosen)
@@ -190,14 +190,14 @@ class Model:
         return outcomes.finish(self.classes, plan.certificate, self.settings.metric)
 
     def describe(self) -> dict[str, Any]:
-        """Plain facts, fit for JSON."""
+        """A summary, fit for JSON."""
         settings, collection = self.settings, self.collection
         stored_plan = self.plan(np.empty((0, *self.row_shape)), Runtime(), certify=False)
-        facts = {"rows": self.n_rows, "row_shape": list(self.row_shape), "classes": len(self.classes)}
-        facts |= {"k": settings.n_neighbors, "weights": settings.weights, "metric": settings.metric}
+        metadata = {"rows": self.n_rows, "row_shape": list(self.row_shape), "classes": len(self.classes)}
+        metadata |= {"k": settings.n_neighbors, "weights": settings.weights, "metric": settings.metric}
         if settings.metric == "dtw":
-            facts["radius"] = collection.space.radius
-        return facts | {
+            metadata["radius"] = collection.space.radius
+        return metadata | {
             "znorm": settings.znorm,
             "index": collection.index_name,
             "leaves": collection.n_leaves,
@@ -215,14 +215,14 @@ class Model:
     def load(cls, path: str | Path, verify: bool = False) -> Self:
         stored = directory.read(Path(path), verify)
         with directory.reading(Path(path)):
-            if stored.facts["kind"] != KIND:
+            if stored.metadata["kind"] != KIND:
                 raise ModelError(f"{path} is an index without labels, so it cannot classify. Fit a model with labels.")
             return cls.restore(stored)
 
     def stored(self) -> Stored:
-        facts = {"kind": KIND, "settings": asdict(self.settings)}
+        metadata = {"kind": KIND, "settings": asdict(self.settings)}
         own = Stored(
-            facts | {"feature_names": self.feature_names, "preparation": self.preparation}, {"labels": self.labels}
+            metadata | {"feature_names": self.feature_names, "preparation": self.preparation}, {"labels": self.labels}
         )
         return own.merged(
             self.collection.stored(), store_classes(self.classes), *([self.rule.stored()] if self.rule else [])
@@ -230,9 +230,9 @@ class Model:
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:
-        facts = stored.facts
+        metadata = stored.metadata
         settings, collection, classes = (
-            Settings(**facts["settings"]),
+            Settings(**metadata["settings"]),
             Collection.restore(stored),
             restore_classes(stored),
         )
@@ -240,8 +240,8 @@ class Model:
         require(labels.min() >= 0 and labels.max() < len(classes), "its labels are out of range")
         require(settings.n_neighbors <= len(labels), "its k is above its number of rows")
         require(settings.metric == collection.space.metric, "it names two metrics")
-        rule = CalibratedRule.restore(stored, collection.n_leaves, len(classes)) if "rule" in facts else None
-        return cls(settings, collection, classes, labels, rule, facts["feature_names"], facts["preparation"])
+        rule = CalibratedRule.restore(stored, collection.n_leaves, len(classes)) if "rule" in metadata else None
+        return cls(settings, collection, classes, labels, rule, metadata["feature_names"], metadata["preparation"])
 
 
 def calibration_batch(queries: np.ndarray, rng: np.random.Generator, most: int = MOST_TRACES) -> Batch:

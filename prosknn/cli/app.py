@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-import prosknn
 from prosknn.cli import classify, demo, doctor, evaluate, fit, info, jobs, search, worker
+from prosknn.version import __version__
 
 # Plain help: loading rich's renderer would double the time that --help takes.
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -13,7 +13,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(f"prosknn {prosknn.__version__}")
+        print(f"prosknn {__version__}")
         raise typer.Exit
 
 

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import typer
 
-import prosknn
 from prosknn.cli.terminal import say
 from prosknn.cli.worker import BrokerUrl, StorePath
 from prosknn.errors import DeviceError
 from prosknn.formats.cells import printable
+from prosknn.version import __version__
 
 _Finding = tuple[str, bool, str]  # what was looked at, whether it is healthy, and what was seen
 
@@ -42,7 +42,7 @@ def _findings(broker: str | None, store: Path | None) -> Iterator[_Finding]:
     from prosknn.workers.health import check_service
 
     versions = f"Python {platform.python_version()}, numpy {numpy.__version__}, numba {numba.__version__}"
-    yield "prosknn", True, f"{prosknn.__version__} on {sys.platform} ({versions})"
+    yield "prosknn", True, f"{__version__} on {sys.platform} ({versions})"
     yield "cpu", True, f"{processor_name()}; threads: {Runtime().threads}; kernels: {_CPU_PATHS[PATH]}"
     yield from _cuda_findings()
     yield from check_service(broker, store)

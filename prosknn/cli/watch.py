@@ -18,7 +18,7 @@ from prosknn.cli.terminal import progress_bar, say
 from prosknn.estimators.witnesses import Interval
 from prosknn.formats.cells import counted, printable
 from prosknn.index.source import draw
-from prosknn.neighbours.answering import Found
+from prosknn.neighbours.answering import SearchResult
 from prosknn.neighbours.criteria import Criterion
 from prosknn.neighbours.searcher import Searcher
 from prosknn.neighbours.steps import Step
@@ -60,7 +60,7 @@ def watch_query(
     confidence: float,
     pause: float,
     runtime: Runtime,
-) -> Found:
+) -> SearchResult:
     """Show the search of a batch of one row on stderr, and return where it ended."""
     steps = searcher.steps(query, k, stop, confidence, runtime)
     before = Interval(*(float(end[0]) for end in searcher.before_search(query, k, confidence, runtime)))
@@ -75,7 +75,7 @@ def watch_query(
     say(f"Proven exact after {work}." if step.exact else f"Stopped after {work}. {certificate.promise()}")
     fields = (step.distances, step.indices, step.probability, step.exact, step.leaves_visited, step.rows_scanned)
     distances, indices, probability, exact, leaves_visited, rows_scanned = (np.array([field]) for field in fields)
-    return Found(distances, indices, probability, exact, leaves_visited, rows_scanned, certificate)
+    return SearchResult(distances, indices, probability, exact, leaves_visited, rows_scanned, certificate)
 
 
 @dataclass

@@ -4,7 +4,7 @@ import numpy as np
 
 from prosknn.cpu_kernels.code_filter import GROUP, STRIP_ROWS, bound_strip, encode_query, new_workspace
 from prosknn.cpu_kernels.codes import SPARE_TILES, TILE_ROWS, encode_leaf
-from prosknn.cpu_kernels.target import compiled, natural
+from prosknn.cpu_kernels.target import compiled, nonnegative
 from prosknn.scanning import padded, read_only
 
 
@@ -45,6 +45,6 @@ def _estimate(
             # Always a whole group: one compiled size is enough, and the stale slots go unread.
             bound_strip(tiles, strip // TILE_ROWS, count, points.shape[1] // 4, group, terms, GROUP, bounds)
             for slot in range(members):
-                estimates, added = out[natural(first + slot), strip:], offsets[strip:]
+                estimates, added = out[nonnegative(first + slot), strip:], offsets[strip:]
                 for centre in range(count):
                     estimates[centre] = bounds[slot, centre] + added[centre]

@@ -9,12 +9,12 @@ from collections.abc import Callable
 import numpy as np
 from numba import types
 
-from prosknn.cpu_kernels.target import inlined, natural
+from prosknn.cpu_kernels.target import inlined, nonnegative
 from prosknn.cpu_kernels.vector_ir import F32, F64, Emitter, Pointer, Value, Variable, vector_code
 from prosknn.scanning import ORTHOGONAL_TOLERANCE, Neighbours, Queries, Rows
 
 LANES = 16
-_LARGEST_REACH = float(np.finfo(np.float32).max) / 2  # below the inf that marks padding
+_LARGEST_RADIUS = float(np.finfo(np.float32).max) / 2  # below the inf that marks padding
 
 
 def _squared_gap(
@@ -102,9 +102,9 @@ def squared_distance(rows: Rows, row: int, upcoming: int, query: np.ndarray, cos
 
 
 @inlined
-def reach(queries: Queries, best: Neighbours, q: int, k: int) -> np.float32:
+def search_radius(queries: Queries, best: Neighbours, q: int, k: int) -> np.float32:
     """The squared distance between points above which no row can be among the k nearest of query `q`."""
-    return np.float32(min(best.squared[q, natural(k - 1)] * queries.stretch + queries.slack[q], _LARGEST_REACH))
+    return np.float32(min(best.squared[q, nonnegative(k - 1)] * queries.stretch + queries.slack[q], _LARGEST_RADIUS))
 
 
 @inlined

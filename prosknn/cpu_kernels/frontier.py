@@ -11,9 +11,9 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from prosknn.cpu_kernels import keys
 from prosknn.cpu_kernels.boxes import Boxes, Intervals, leaf_gap, panel_within
-from prosknn.cpu_kernels.exact import reach
+from prosknn.cpu_kernels.exact import search_radius
 from prosknn.cpu_kernels.keys import END, LANES
-from prosknn.cpu_kernels.target import compiled, inlined, natural
+from prosknn.cpu_kernels.target import compiled, inlined, nonnegative
 from prosknn.cpu_kernels.vector_ir import I32, Emitter, Pointer, Value, vector_code
 from prosknn.scanning import Neighbours, Pairs, Queries, read_only
 
@@ -22,7 +22,7 @@ _FEW_OF_PANEL = 4  # up to here, bounding leaves one at a time beats bounding al
 
 
 class Frontier(NamedTuple):
-    order: np.ndarray  # (queries, padded leaves) int32: the keys of the leaves' promise, lowest first
+    order: np.ndarray  # (queries, padded leaves) int32: the keys of the leaves' priorities, lowest first
     nearby: np.ndarray  # (queries, 16) int32: the keys of some of the first leaves, or END
     beyond: np.ndarray  # (queries,) int32: the lowest key that is not nearby, or END
     first: np.ndarray  # (queries,) int32: the key of the first leaf
@@ -35,12 +35,12 @@ class Frontier(NamedTuple):
     leaf_mask: int  # the bits of a key that hold the leaf
 
 
-def open_frontier(promise: np.ndarray, intervals: Intervals, boxes: Boxes, leaves: int) -> Frontier:
-    """Start at the most promising leaf. `promise` is overwritten."""
-    beyond, first, upcoming = np.empty((3, len(promise)), np.int32)
-    visited, scanned = np.zeros((2, len(promise)), np.int64)
+def open_frontier(priorities: np.ndarray, intervals: Intervals, boxes: Boxes, leaves: int) -> Frontier:
+    """Start at the leaf with the lowest priority value. `priorities` is overwritten."""
+    beyond, first, upcoming = np.empty((3, len(priorities)), np.int32)
+    visited, scanned = np.zeros((2, len(priorities)), np.int64)
     mask, intervals = (1 << leaves.bit_length()) - 1, Intervals(*map(read_only, intervals))
-    order, nearby = promise.view(np.int32), np.empty((len(promise), LANES), np.int32)
+    order, nearby = priorities.view(np.int32), np.empty((len(priorities), LANES), np.int32)
     frontier = Frontier(order, nearby, beyond, first, upcoming, visited, scanned, intervals, boxes, leaves, mask)
     _rank(frontier)
     return frontier
@@ -49,7 +49,7 @@ def open_frontier(promise: np.ndarray, intervals: Intervals, boxes: Boxes, leave
 def next_pairs(
     frontier: Frontier, queries: Queries, best: Neighbours, active: np.ndarray, span: range, leaf_starts: np.ndarray
 ) -> Pairs:
-    """Move the active queries over the places `span` of their visit order, and pair them with the leaves in reach."""
+    """Move the active queries over `span` of their visit order, and pair them with the leaves that are not pruned."""
     taken, members = np.empty((2, len(active) * len(span)), np.int32)
     starts = np.zeros(frontier.leaves + 2, np.int64)
     ends = np.empty(len(active), np.int64)
@@ -84,12 +84,12 @@ def _bits_set(emit: Emitter, bits: Value) -> Value:
 
 
 @inlined
-def _in_reach(frontier: Frontier, q: int, leaf: int, limit: np.float32) -> bool:
+def _in_radius(frontier: Frontier, q: int, leaf: int, limit: np.float32) -> bool:
     return leaf_gap(frontier.intervals.low, frontier.intervals.high, q, frontier.boxes.sides, leaf) <= limit
 
 
 @inlined
-def _those_in_reach(frontier: Frontier, q: int, at: int, leaves: int, limit: np.float32) -> int:
+def _those_in_radius(frontier: Frontier, q: int, at: int, leaves: int, limit: np.float32) -> int:
     """Of a panel's `leaves`, given as bits, those whose bound is within `limit`."""
     if _bits_set(leaves) > _FEW_OF_PANEL:
         low, high = frontier.intervals
@@ -97,7 +97,7 @@ def _those_in_reach(frontier: Frontier, q: int, at: int, leaves: int, limit: np.
     hits = 0
     while leaves:
         lane = trailing_zeros(leaves)
-        hits |= np.int64(_in_reach(frontier, q, at + lane, limit)) << lane
+        hits |= np.int64(_in_radius(frontier, q, at + lane, limit)) << lane
         leaves &= leaves - 1
     return hits
 
@@ -139,26 +139,26 @@ def _take(
 ) -> int:
     count = 0
     for slot in range(len(active)):
-        q, before = natural(active[slot]), count
-        limit, key = reach(queries, best, q, best.ids.shape[1]), np.int64(frontier.upcoming[q])
+        q, before = nonnegative(active[slot]), count
+        limit, key = search_radius(queries, best, q, best.ids.shape[1]), np.int64(frontier.upcoming[q])
         if stop - start <= _FEW_LEAVES:
             for _ in range(start, stop):
-                taken[natural(count)] = leaf = natural(key & frontier.leaf_mask)
-                count += _in_reach(frontier, q, leaf, limit)
+                taken[nonnegative(count)] = leaf = nonnegative(key & frontier.leaf_mask)
+                count += _in_radius(frontier, q, leaf, limit)
                 key = _key_after(frontier, q, key)
         else:
             first, key = key, _key_at(frontier, q, stop)
             for at in range(0, frontier.leaves, LANES):
-                hits = _those_in_reach(frontier, q, at, _between(frontier.order, q, at, first, key), limit)
+                hits = _those_in_radius(frontier, q, at, _between(frontier.order, q, at, first, key), limit)
                 while hits:
-                    taken[natural(count)] = at + trailing_zeros(hits)
+                    taken[nonnegative(count)] = at + trailing_zeros(hits)
                     count += 1
                     hits &= hits - 1
         frontier.upcoming[q], ends[slot] = key, count
         frontier.leaves_visited[q] += count - before
         rows = 0
         for pair in range(before, count):
-            leaf = natural(taken[natural(pair)])
+            leaf = nonnegative(taken[nonnegative(pair)])
             rows += leaf_starts[leaf + 1] - leaf_starts[leaf]
             starts[leaf + 2] += 1
         frontier.rows_scanned[q] += rows
@@ -169,8 +169,8 @@ def _take(
     for slot in range(len(active)):
         q, end = active[slot], ends[slot]
         while pair < end:
-            leaf = natural(taken[natural(pair)])
-            members[natural(starts[leaf + 1])] = q
+            leaf = nonnegative(taken[nonnegative(pair)])
+            members[nonnegative(starts[leaf + 1])] = q
             starts[leaf + 1] += 1
             pair += 1
     return count
@@ -180,14 +180,14 @@ def _take(
 def find_finished(
     frontier: Frontier, queries: Queries, best: Neighbours, active: np.ndarray, k: int, finished: np.ndarray
 ) -> None:
-    """Mark the queries whose k nearest are final, because every remaining leaf is out of reach."""
+    """Mark the queries whose k nearest are final, because every remaining leaf is beyond the radius."""
     for slot in range(len(active)):
-        q = natural(active[slot])
-        limit, key, at = reach(queries, best, q, k), frontier.upcoming[q], 0
-        if key == END or _in_reach(frontier, q, key & frontier.leaf_mask, limit):
+        q = nonnegative(active[slot])
+        limit, key, at = search_radius(queries, best, q, k), frontier.upcoming[q], 0
+        if key == END or _in_radius(frontier, q, key & frontier.leaf_mask, limit):
             finished[slot] = key == END
             continue
-        while at < frontier.leaves and not _those_in_reach(
+        while at < frontier.leaves and not _those_in_radius(
             frontier, q, at, _between(frontier.order, q, at, key, END), limit
         ):
             at += LANES
@@ -195,18 +195,18 @@ def find_finished(
 
 
 @inlined
-def rival_in_reach(frontier: Frontier, q: int, limit: np.float32, leaf_classes: np.ndarray, label: int) -> bool:
+def rival_in_radius(frontier: Frontier, q: int, limit: np.float32, leaf_classes: np.ndarray, label: int) -> bool:
     """Whether a remaining leaf within `limit` holds any class but `label`."""
     upcoming = frontier.upcoming[q]
     if upcoming == END:
         return False
     for lane in range(-1, LANES):  # the likeliest first
-        key = upcoming if lane < 0 else frontier.nearby[q, natural(lane)]
-        leaf = natural(key & frontier.leaf_mask)
-        if upcoming <= key < END and leaf_classes[leaf] != label and _in_reach(frontier, q, leaf, limit):
+        key = upcoming if lane < 0 else frontier.nearby[q, nonnegative(lane)]
+        leaf = nonnegative(key & frontier.leaf_mask)
+        if upcoming <= key < END and leaf_classes[leaf] != label and _in_radius(frontier, q, leaf, limit):
             return True
     for at in range(0, frontier.leaves, LANES):
         rivals = _between(frontier.order, q, at, upcoming, END) & _other_class(leaf_classes, at, label)
-        if _those_in_reach(frontier, q, at, rivals, limit):
+        if _those_in_radius(frontier, q, at, rivals, limit):
             return True
     return False

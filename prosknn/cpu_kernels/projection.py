@@ -1,11 +1,11 @@
-"""Centring rows and placing them on principal axes, a few rows at a time so that their float64 form stays in cache."""
+"""Centring rows and projecting them onto principal axes, a few at a time so that their float64 form stays in cache."""
 
 import numpy as np
 from numba import types
 
 from prosknn.cpu_kernels.exact import summary
 from prosknn.cpu_kernels.products import PRODUCT_ROWS, Matrix, multiply_tile
-from prosknn.cpu_kernels.target import compiled, natural
+from prosknn.cpu_kernels.target import compiled, nonnegative
 from prosknn.cpu_kernels.vector_ir import F32, F64, Emitter, Pointer, Value, Variable, vector_code
 from prosknn.scanning import POINT_PADDING, padded, read_only
 
@@ -22,22 +22,22 @@ class Projection:
 
     def shortened(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points whose last column is the length of all that the other axes leave out, and their squared lengths."""
-        return self._place(values, 0)[1:]
+        return self._project(values, 0)[1:]
 
     def whole(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Points with every column, their places on the axes, and their squared lengths."""
-        return self._place(values, len(self._origin))
+        """Points with every column, their coordinates on the axes, and their squared lengths."""
+        return self._project(values, len(self._origin))
 
-    def _place(self, values: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _project(self, values: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows, axes = len(values), self._axes
-        placed = np.empty((rows, columns), np.float32), np.empty((rows, axes.columns), np.float32), np.empty(rows)
+        outputs = np.empty((rows, columns), np.float32), np.empty((rows, axes.columns), np.float32), np.empty(rows)
         work = (
             np.zeros((PRODUCT_ROWS, len(self._origin))),
             np.zeros(PRODUCT_ROWS),
             np.empty((PRODUCT_ROWS, axes.columns)),
         )
-        _place(read_only(values), self._origin, self._unit, axes.panels, *work, *placed)
-        return placed
+        _project(read_only(values), self._origin, self._unit, axes.panels, *work, *outputs)
+        return outputs
 
 
 @vector_code(types.float64)
@@ -61,7 +61,7 @@ def _centre(
 
 
 @compiled
-def _place(
+def _project(
     values: np.ndarray,
     origin: np.ndarray,
     unit: float,
@@ -81,7 +81,7 @@ def _place(
         for panel in range(len(panels)):
             multiply_tile(wide, no_offsets, 0, panels, panel, products)
         for slot in range(count):
-            row = natural(first + slot)
+            row = nonnegative(first + slot)
             for axis in range(axes):
                 on_axes[row, axis] = products[slot, axis]
             if not whole.shape[1]:

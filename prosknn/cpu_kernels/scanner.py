@@ -11,11 +11,11 @@ import numpy as np
 
 from prosknn.cpu_kernels.code_filter import GROUP, STRIP_ROWS, bound_strip, encode_query, lanes_within, new_workspace
 from prosknn.cpu_kernels.codes import TILE_ROWS, Codes, rounding_allowance, tile_starts
-from prosknn.cpu_kernels.exact import LANES, reach
+from prosknn.cpu_kernels.exact import LANES, search_radius
 from prosknn.cpu_kernels.memory import aligned_zeros
 from prosknn.cpu_kernels.projection import Projection
 from prosknn.cpu_kernels.survivors import count_within, prefetch, rank_survivors
-from prosknn.cpu_kernels.target import compiled, natural
+from prosknn.cpu_kernels.target import compiled, nonnegative
 from prosknn.scanning import NO_ROW, Leaves, Neighbours, Pairs, Queries, Rows, padded, read_only
 
 _FAR_ROUND = 8  # leaves for each query; shorter rounds hold its nearest leaves, which a sketch cannot rule out
@@ -101,25 +101,25 @@ def _scan(
         while pair < last:
             taken = 0
             while taken < GROUP and pair < last:
-                if done[natural(pair)] < size:
-                    q = natural(pairs.queries[natural(pair)])
+                if done[nonnegative(pair)] < size:
+                    q = nonnegative(pairs.queries[nonnegative(pair)])
                     encode_query(points, q, origins, margins, leaf, coded.allowance, group, terms, taken)
                     prefetch(best.squared, q, _PREFETCH_BYTES)
                     if best.ids[q, 0] == NO_ROW:  # its first rows are sure to be ranked
                         prefetch(queries.narrow_values, q, _PREFETCH_BYTES)
-                    prefetch(points, pairs.queries[natural(min(pair + GROUP, total - 1))], _PREFETCH_BYTES)
-                    members[natural(taken)] = pair
+                    prefetch(points, pairs.queries[nonnegative(min(pair + GROUP, total - 1))], _PREFETCH_BYTES)
+                    members[nonnegative(taken)] = pair
                     taken += 1
                 pair += 1
             for offset in range(0, size if taken else 0, STRIP_ROWS):
                 count, tile = min(STRIP_ROWS, size - offset), coded.tile_starts[leaf] + offset // TILE_ROWS
                 bound_strip(tiles, tile, count, coded.words, group, terms, taken, bounds)
                 for slot in range(taken):
-                    member = natural(members[slot])
+                    member = nonnegative(members[slot])
                     if done[member] != offset:
                         continue
-                    q = natural(pairs.queries[member])
-                    limit = reach(queries, best, q, k)
+                    q = nonnegative(pairs.queries[member])
+                    limit = search_radius(queries, best, q, k)
                     if lanes_within(bounds, slot, limit):
                         if coded.rough and count_within(bounds, slot, count, limit) * _RANKING_COST > count:
                             continue

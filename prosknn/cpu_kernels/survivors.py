@@ -1,4 +1,4 @@
-"""Ranking exactly the rows of a strip whose bounds are in a query's reach."""
+"""Ranking exactly the rows of a strip whose bounds are within a query's search radius."""
 
 import numpy as np
 from numba import types
@@ -8,8 +8,8 @@ from prosknn.cpu_kernels import keys
 from prosknn.cpu_kernels.code_filter import STRIP_ROWS, lanes_within
 from prosknn.cpu_kernels.codes import TILE_ROWS
 from prosknn.cpu_kernels.dot_paths import DOT
-from prosknn.cpu_kernels.exact import offer, reach, squared_distance, take_query
-from prosknn.cpu_kernels.target import inlined, natural
+from prosknn.cpu_kernels.exact import offer, search_radius, squared_distance, take_query
+from prosknn.cpu_kernels.target import inlined, nonnegative
 from prosknn.cpu_kernels.vector_ir import F32, I8, I32, I64, Emitter, Pointer, Value, Variable, vector_code
 from prosknn.scanning import NO_ROW, Neighbours, Queries, Rows
 
@@ -33,13 +33,13 @@ def rank_survivors(
     best: Neighbours,
     cosine: bool,
 ) -> None:
-    """While many survive, the lowest bounds go first, so that the reach shrinks before doubtful rows come up."""
+    """While many survive, the lowest bounds go first, so that the radius shrinks before doubtful rows come up."""
     k = best.ids.shape[1]
-    last, limit, filled = natural(k - 1), reach(queries, best, q, k), k
+    last, limit, filled = nonnegative(k - 1), search_radius(queries, best, q, k), k
     # Once k copies of the query are found, only a lower row number can win, and a leaf's row numbers ascend.
     if best.squared[q, last] == 0 and rows.ids[strip] > best.ids[q, last]:
         return
-    while filled and best.ids[q, natural(filled - 1)] == NO_ROW:
+    while filled and best.ids[q, nonnegative(filled - 1)] == NO_ROW:
         filled -= 1
     take_query(queries, q, query)
     many = lanes_within(bounds, slot, limit) >= _MANY_LANES
@@ -56,14 +56,14 @@ def rank_survivors(
             prefetch(rows.ids, row, 1)
         rank = 0
         while rank < listed and not (many and shortlist[rank] > keys.float_bits(limit) | _PLACE_MASK):
-            place = natural(shortlist[rank] & _PLACE_MASK)
+            place = nonnegative(shortlist[rank] & _PLACE_MASK)
             rank += 1
             if bounds[slot, place] <= limit:
-                row, upcoming = natural(strip + place), strip + (shortlist[rank] & _PLACE_MASK)
+                row, upcoming = nonnegative(strip + place), strip + (shortlist[rank] & _PLACE_MASK)
                 squared = squared_distance(rows, row, upcoming, query, cosine, queries.zero[q])
                 if rows.ids[row] != queries.excluded[q]:
                     offer(best, q, filled, squared, rows.ids[row])
-                    filled, limit = min(filled + 1, k), reach(queries, best, q, k)
+                    filled, limit = min(filled + 1, k), search_radius(queries, best, q, k)
             bounds[slot, place] = np.inf
         if not many:
             return
@@ -76,7 +76,7 @@ def _list_within(bounds: np.ndarray, slot: int, count: int, limit: np.float32, s
     for at in range(0, count, _MASK_ROWS):
         hits = _within(bounds, slot, at, count, limit)
         while hits:
-            shortlist[natural(listed)] = at + trailing_zeros(hits)
+            shortlist[nonnegative(listed)] = at + trailing_zeros(hits)
             listed += 1
             hits &= hits - 1
     return listed

@@ -47,7 +47,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 @inlined
-def natural(number: int) -> int:
+def nonnegative(number: int) -> int:
     """An index known to be in 0 to 2^31: numba's wrap-around of negative indexes then compiles to nothing."""
     return number & 0x7FFFFFFF
 

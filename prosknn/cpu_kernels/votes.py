@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prosknn.cpu_kernels.exact import reach
-from prosknn.cpu_kernels.frontier import Frontier, rival_in_reach
+from prosknn.cpu_kernels.exact import search_radius
+from prosknn.cpu_kernels.frontier import Frontier, rival_in_radius
 from prosknn.cpu_kernels.keys import END, LANES, key_value
-from prosknn.cpu_kernels.target import compiled, inlined, natural
+from prosknn.cpu_kernels.target import compiled, inlined, nonnegative
 from prosknn.scanning import NO_ROW, Neighbours, Queries
 
 MIXED = -1
@@ -27,7 +27,7 @@ _NEAREST = 3
 _TINY = 1e-30
 
 
-class Electorate(NamedTuple):
+class Voting(NamedTuple):
     labels: np.ndarray  # (rows,) int32: the class of each row id
     leaf_classes: np.ndarray  # (padded leaves,) int32: a leaf's only class, or MIXED
     leaf_shares: np.ndarray  # (listed classes + 1, frontier.leaf_mask + 1) uint8, out of FULL_SHARE
@@ -47,43 +47,41 @@ class Votes(NamedTuple):
     predictors: np.ndarray  # (len(PREDICTORS), active) float64, each between 0 and 1
 
 
-def count_votes(
-    electorate: Electorate, frontier: Frontier, queries: Queries, best: Neighbours, active: np.ndarray
-) -> Votes:
+def count_votes(voting: Voting, frontier: Frontier, queries: Queries, best: Neighbours, active: np.ndarray) -> Votes:
     size = len(active)
     proven, complete = np.zeros((2, size), np.bool_)
     votes = Votes(np.zeros(size, np.int32), proven, complete, np.zeros((len(PREDICTORS), size)))
     voters = np.empty(best.ids.shape[1], np.int32)
-    _count(electorate, frontier, queries, best, active, np.zeros(electorate.classes), voters, votes)
+    _count(voting, frontier, queries, best, active, np.zeros(voting.classes), voters, votes)
     return votes
 
 
 @inlined
-def _weight(electorate: Electorate, best: Neighbours, q: int, rank: int) -> float:
-    if not electorate.by_distance:
+def _weight(voting: Voting, best: Neighbours, q: int, rank: int) -> float:
+    if not voting.by_distance:
         return 1.0
     squared = best.squared[q, rank]
     if best.squared[q, 0] == 0:
         return 1.0 if squared == 0 else 0.0
-    return 1 / (squared / 2 if electorate.cosine else np.sqrt(squared))
+    return 1 / (squared / 2 if voting.cosine else np.sqrt(squared))
 
 
 @compiled
-def vote_shares(electorate: Electorate, best: Neighbours, shares: np.ndarray) -> None:
+def vote_shares(voting: Voting, best: Neighbours, shares: np.ndarray) -> None:
     """Fill `shares`, `(queries, classes)` zeros, with each class's share of the vote."""
     for q in range(len(shares)):
         total = 0.0
-        for rank in range(electorate.k):
-            weight = _weight(electorate, best, q, rank)
-            shares[q, electorate.labels[best.ids[q, rank]]] += weight
+        for rank in range(voting.k):
+            weight = _weight(voting, best, q, rank)
+            shares[q, voting.labels[best.ids[q, rank]]] += weight
             total += weight
-        for label in range(electorate.classes):
+        for label in range(voting.classes):
             shares[q, label] /= total
 
 
 @compiled
 def _count(
-    electorate: Electorate,
+    voting: Voting,
     frontier: Frontier,
     queries: Queries,
     best: Neighbours,
@@ -92,21 +90,21 @@ def _count(
     voters: np.ndarray,
     votes: Votes,
 ) -> None:
-    k, tracked = electorate.k, len(voters)
+    k, tracked = voting.k, len(voters)
     for slot in range(len(active)):
-        q = natural(active[slot])
+        q = nonnegative(active[slot])
         if best.ids[q, k - 1] == NO_ROW:
             continue
         for rank in range(tracked):
-            voters[rank] = MIXED if best.ids[q, rank] == NO_ROW else electorate.labels[natural(best.ids[q, rank])]
+            voters[rank] = MIXED if best.ids[q, rank] == NO_ROW else voting.labels[nonnegative(best.ids[q, rank])]
         total = 0.0
         for rank in range(k):
-            weight = _weight(electorate, best, q, rank)
-            tally[natural(voters[rank])] += weight
+            weight = _weight(voting, best, q, rank)
+            tally[nonnegative(voters[rank])] += weight
             total += weight
         label, top, second = voters[0], 0.0, 0.0
         for rank in range(k):
-            voter = natural(voters[rank])
+            voter = nonnegative(voters[rank])
             weight, tally[voter] = tally[voter], 0.0
             second = max(second, min(top, weight))
             label = voter if weight > top or (weight == top and voter < label) else label
@@ -115,21 +113,21 @@ def _count(
         # Once a majority lies nearer than any rival can come, the farther neighbours no longer matter.
         agreeing, deciding = 0, 0
         for rank in range(k):
-            deciding += 2 * agreeing <= k or electorate.by_distance
+            deciding += 2 * agreeing <= k or voting.by_distance
             agreeing += voters[rank] == label
         wider = agreeing
         for rank in range(k, tracked):
             wider += voters[rank] == label
-        nearest, neighbourhood, listed = 0, 0, natural(electorate.listed[label])
+        nearest, neighbourhood, listed = 0, 0, nonnegative(voting.listed[label])
         for rank in range(min(_NEAREST, tracked)):
             nearest += voters[rank] == label
         for lane in range(LANES):
-            neighbourhood += electorate.leaf_shares[listed, natural(frontier.nearby[q, lane] & frontier.leaf_mask)]
-        limit = reach(queries, best, q, deciding)
+            neighbourhood += voting.leaf_shares[listed, nonnegative(frontier.nearby[q, lane] & frontier.leaf_mask)]
+        limit = search_radius(queries, best, q, deciding)
         votes.labels[slot], votes.complete[slot] = label, True
-        votes.proven[slot] = not rival_in_reach(frontier, q, limit, electorate.leaf_classes, label)
+        votes.proven[slot] = not rival_in_radius(frontier, q, limit, voting.leaf_classes, label)
 
-        kth = np.float64(reach(queries, best, q, k))
+        kth = np.float64(search_radius(queries, best, q, k))
         first = np.float64(key_value(frontier.first[q]))
         upcoming = first if frontier.upcoming[q] == END else np.float64(key_value(frontier.upcoming[q]))
         distance = np.sqrt(kth)
@@ -155,7 +153,7 @@ def class_log_odds(
 ) -> None:
     """Term by term: a matrix product would round a query's sum differently in different batches."""
     for slot in range(len(out)):
-        total = intercepts[natural(labels[slot])]
+        total = intercepts[nonnegative(labels[slot])]
         for term in range(len(slopes)):
             total += slopes[term] * predictors[term, slot]
         out[slot] = np.inf if proven[slot] else total if complete[slot] else -np.inf

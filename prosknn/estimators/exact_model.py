@@ -41,4 +41,4 @@ class ExactModel:
 
 
 def _predictors(seen: Observed, typical: float) -> tuple[np.ndarray, ...]:
-    return squashed(seen.distance, typical), seen.next_leaf, seen.lead
+    return squashed(seen.distance, typical), seen.next_leaf, seen.lag

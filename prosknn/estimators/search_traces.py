@@ -13,7 +13,7 @@ class Observed(NamedTuple):
     distance: np.ndarray  # of the current k-th neighbour; inf until k rows have been seen
     first: np.ndarray  # that distance in the first answer
     next_leaf: np.ndarray  # the first leaf's promise over the next leaf's, 0 to 1
-    lead: np.ndarray  # by how much the next leaf trails the first, against the k-th distance, 0 to 1
+    lag: np.ndarray  # by how much the next leaf trails the first, against the k-th distance, 0 to 1
 
 
 class SearchTraces(NamedTuple):
@@ -24,7 +24,7 @@ class SearchTraces(NamedTuple):
 
     distance: np.ndarray
     next_leaf: np.ndarray
-    lead: np.ndarray
+    lag: np.ndarray
     error: np.ndarray  # family-wise
     exact: np.ndarray  # the answer is the exact k nearest, whether or not the search could know it
     proven: np.ndarray
@@ -54,7 +54,7 @@ class SearchTraces(NamedTuple):
     def observed(self) -> list[Observed]:
         """What a live search of these queries saw at each moment."""
         first = np.where(self.distance < np.inf, self.first, np.inf)
-        return list(map(Observed, self.distance, first, self.next_leaf, self.lead))
+        return list(map(Observed, self.distance, first, self.next_leaf, self.lag))
 
 
 def family_wise_error(current: np.ndarray, exact: np.ndarray) -> np.ndarray:

@@ -7,10 +7,10 @@ import jinja2
 from matplotlib import style
 from matplotlib.figure import Figure
 
-import prosknn
 from prosknn.evaluation import plots, tables
 from prosknn.evaluation.example import CANDIDATES, CONFIDENCE, Example
 from prosknn.evaluation.tradeoff import Evaluation
+from prosknn.version import __version__
 
 _MOST_CLASSES = 2000
 
@@ -29,7 +29,7 @@ def render(evaluation: Evaluation, example: Example, *, model_name: str, queries
             most_classes=_MOST_CLASSES,
             candidates=CANDIDATES,
             interval_level=CONFIDENCE,
-            version=prosknn.__version__,
+            version=__version__,
         )
 
 

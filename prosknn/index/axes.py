@@ -39,9 +39,9 @@ def choose_axes(sample: np.ndarray, rng: np.random.Generator) -> Axes:
         if enough := next((size for size in sizes if kept[size - 2] >= _KEPT_SHARE), None):
             return Axes(axes[:, :enough].copy(), True, False)
         if _SKETCH_AXES in sizes:
-            reaches = np.partition(squared, _SKETCH_NEIGHBOURS - 1)[:, _SKETCH_NEIGHBOURS - 1, None]
+            radii = np.partition(squared, _SKETCH_NEIGHBOURS - 1)[:, _SKETCH_NEIGHBOURS - 1, None]
             sketches = (_shortened(part, axes[:, : _SKETCH_AXES - 1]) for part in (probes, others[:_AXIS_ROWS]))
-            if (_squared_distances(*sketches) <= reaches).mean() <= _SKETCH_PASSES:
+            if (_squared_distances(*sketches) <= radii).mean() <= _SKETCH_PASSES:
                 return Axes(axes[:, :_SKETCH_AXES].copy(), False, True)
     return Axes(axes[:, :LEADING_AXES].copy(), False, False)
 

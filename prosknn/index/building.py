@@ -10,7 +10,7 @@ import numpy as np
 from prosknn.cpu_kernels.codes import tile_starts
 from prosknn.cpu_kernels.memory import aligned_zeros
 from prosknn.errors import InputError
-from prosknn.index.centres import PROMISE_CELLS, Ordering
+from prosknn.index.centres import PRIORITY_CELLS, Ordering
 from prosknn.index.clustering import group, split
 from prosknn.index.collection import TILED, Collection, leaf_summary, row_arrays
 from prosknn.index.interface import Partition
@@ -52,16 +52,16 @@ def grow_collection(
     assigned, centres = np.empty(len(numbers), np.int32), held.centres_under(Ordering())
 
     def route(block: slice) -> None:
-        promise = centres.promise(space.place(source.take(numbers[block])))
-        assigned[block] = promise[:, : held.n_leaves].argmin(1)
+        priorities = centres.priorities(space.transform(source.take(numbers[block])))
+        assigned[block] = priorities[:, : held.n_leaves].argmin(1)
 
-    step = max(1, min(block_rows(space.width), PROMISE_CELLS // held.n_leaves))
+    step = max(1, min(block_rows(space.width), PRIORITY_CELLS // held.n_leaves))
     for_blocks(route, len(numbers), step, runtime, "Assigning rows to leaves")
     leaf_size, quietly = _leaf_size(settings, space, len(source)), Runtime(n_jobs=runtime.n_jobs)
     joined = zip(np.split(rows.ids, rows.leaf_starts[1:-1]), group(numbers, assigned, held.n_leaves), strict=True)
     parts = [split(source, space, np.concatenate(members), leaf_size, rng, quietly) for members in joined]
-    traits = np.repeat(held.arrays["traits"], [len(part) for part in parts], axis=0)
-    partition = Partition([leaf for part in parts for leaf in part], traits)
+    split_state = np.repeat(held.arrays["traits"], [len(part) for part in parts], axis=0)
+    partition = Partition([leaf for part in parts for leaf in part], split_state)
     return lay_out(source, space, held.index_name, partition, runtime, scratch)
 
 
@@ -84,16 +84,16 @@ def lay_out(
     def fill(block: slice) -> None:
         for leaf in range(block.start, block.stop):
             values = source.take(members[leaf])
-            placed = space.place(values)
+            transformed = space.transform(values)
             arrays["values"][starts[leaf] : starts[leaf + 1]] = values
-            arrays["affine"][starts[leaf] : starts[leaf + 1]] = placed.affine
-            summaries[leaf] = leaf_summary(space, index_name, placed, partition.traits[leaf])
+            arrays["affine"][starts[leaf] : starts[leaf + 1]] = transformed.affine
+            summaries[leaf] = leaf_summary(space, index_name, transformed, partition.split_state[leaf])
             for name in arrays.keys() & TILED:
                 arrays[name][tiles[leaf] : tiles[leaf + 1]] = summaries[leaf].pop(name)
 
     for_blocks(fill, len(members), 8, runtime, "Laying out leaves")
     arrays |= {name: np.stack([summary[name] for summary in summaries]) for name in summaries[0]}
-    return Collection(space, index_name, arrays | {"leaf_starts": starts, "traits": partition.traits}, Ordering())
+    return Collection(space, index_name, arrays | {"leaf_starts": starts, "traits": partition.split_state}, Ordering())
 
 
 def _zeros(shape: tuple[int, ...], dtype: np.dtype, scratch: Path | None) -> np.ndarray:

@@ -24,12 +24,12 @@ _FEWEST_SAMPLED = 32  # rows of a sample that a split may rest on
 class Split(NamedTuple):
     feature: int
     threshold: float  # rows at or above it go right; there must be some on each side
-    traits: np.ndarray  # of both children
+    split_state: np.ndarray  # of both children
 
 
 class Node(NamedTuple):
     members: np.ndarray
-    traits: np.ndarray
+    split_state: np.ndarray
 
 
 class _Fork(NamedTuple):
@@ -43,11 +43,11 @@ class BulkLoader:
     source: Source
     leaf_size: int
     summarise: Callable[[np.ndarray], np.ndarray]  # rows' values to (rows, features)
-    choose_split: Callable[[np.ndarray, np.ndarray], Split | None]  # from summaries and traits; None if all are alike
+    choose_split: Callable[[np.ndarray, np.ndarray], Split | None]  # of summaries and state; None if all are alike
 
-    def partition(self, root_traits: np.ndarray, rng: np.random.Generator, runtime: Runtime) -> Partition:
-        leaves = self._load(Node(np.arange(len(self.source), dtype=np.int32), root_traits), rng, runtime)
-        return Partition([leaf.members for leaf in leaves], np.stack([leaf.traits for leaf in leaves]))
+    def partition(self, root_split_state: np.ndarray, rng: np.random.Generator, runtime: Runtime) -> Partition:
+        leaves = self._load(Node(np.arange(len(self.source), dtype=np.int32), root_split_state), rng, runtime)
+        return Partition([leaf.members for leaf in leaves], np.stack([leaf.split_state for leaf in leaves]))
 
     def _load(self, node: Node, rng: np.random.Generator, runtime: Runtime) -> list[Node]:
         size = len(node.members)
@@ -56,12 +56,12 @@ class BulkLoader:
         sample = node.members[draw(rng, size, HELD_ROWS)]
         summaries = self._for_rows(sample, self.summarise, runtime, "Summarising rows")
         if len(sample) == size:
-            ends = self._grow(summaries, node.traits, self.leaf_size)[1].values()
-            return [leaf for end in ends for leaf in self._cut(Node(sample[end.members], end.traits))]
+            ends = self._grow(summaries, node.split_state, self.leaf_size)[1].values()
+            return [leaf for end in ends for leaf in self._cut(Node(sample[end.members], end.split_state))]
 
         # Aim at parts that can be held whole, with room for the sample's error.
         aim = max(self.leaf_size, HELD_ROWS // 2) * len(sample) // size
-        forks, sampled = self._grow(summaries, node.traits, max(aim, _FEWEST_SAMPLED))
+        forks, sampled = self._grow(summaries, node.split_state, max(aim, _FEWEST_SAMPLED))
         if not forks:
             return self._cut(node)
         del summaries
@@ -69,7 +69,7 @@ class BulkLoader:
             node.members, lambda values: _descend(self.summarise(values), forks), runtime, "Assigning rows to leaves"
         )
         members = group(node.members, reached, max(sampled) + 1)
-        parts = [Node(members[number], end.traits) for number, end in sampled.items()]
+        parts = [Node(members[number], end.split_state) for number, end in sampled.items()]
         leaves: list[list[Node]] = [[] for _ in parts]
         generators, alone = rng.spawn(len(parts)), Runtime(n_jobs=1)
 
@@ -79,26 +79,27 @@ class BulkLoader:
         for_blocks(load_part, len(parts), 1, runtime, "Splitting large leaves")
         return [leaf for part in leaves for leaf in part]
 
-    def _grow(self, summaries: np.ndarray, traits: np.ndarray, size: int) -> tuple[list[_Fork], dict[int, Node]]:
+    def _grow(self, summaries: np.ndarray, split_state: np.ndarray, size: int) -> tuple[list[_Fork], dict[int, Node]]:
         """Split down to `size` summaries. Returns the forks, parents first, and the nodes that end, by number."""
         forks: list[_Fork] = []
-        ends, open_nodes = {}, [(0, Node(np.arange(len(summaries)), traits))]
+        ends, open_nodes = {}, [(0, Node(np.arange(len(summaries)), split_state))]
         while open_nodes:
             number, node = open_nodes.pop()
-            split = self.choose_split(summaries[node.members], node.traits) if len(node.members) > size else None
+            split = self.choose_split(summaries[node.members], node.split_state) if len(node.members) > size else None
             if split is None:
                 ends[number] = node
                 continue
             left, goes_right = 2 * len(forks) + 1, summaries[node.members, split.feature] >= split.threshold
             forks.append(_Fork(number, split, left))
-            open_nodes.append((left + 1, Node(node.members[goes_right], split.traits)))
-            open_nodes.append((left, Node(node.members[~goes_right], split.traits)))
+            open_nodes.append((left + 1, Node(node.members[goes_right], split.split_state)))
+            open_nodes.append((left, Node(node.members[~goes_right], split.split_state)))
         return forks, ends
 
     def _cut(self, node: Node) -> list[Node]:
         """Rows that no split tells apart fill leaves in their own order."""
         return [
-            Node(part, node.traits) for part in np.array_split(node.members, -(-len(node.members) // self.leaf_size))
+            Node(part, node.split_state)
+            for part in np.array_split(node.members, -(-len(node.members) // self.leaf_size))
         ]
 
     def _for_rows(

@@ -7,14 +7,14 @@ import numpy as np
 from prosknn.cpu_kernels.boxes import Boxes
 from prosknn.cpu_kernels.coded_centres import CodedCentres
 from prosknn.index.clustering import centre_distances
-from prosknn.index.space import Placed, Space
+from prosknn.index.space import Space, Transformed
 
-PROMISE_CELLS = 2**22  # rows times leaves: the most promises to hold at once while building
+PRIORITY_CELLS = 2**22  # rows times leaves: the most priorities to hold at once while building
 _KEOGH_SHARE = 0.8  # LB_Keogh alone is zero for too many centres to order them
 
 
 class Ordering(NamedTuple):
-    """How a model measures its leaves' promise. Its stopping rule is calibrated on this order, so it is saved."""
+    """How a model measures its leaves' priorities. Its stopping rule is calibrated on this order, so it is saved."""
 
     spread_weight: float = 0.0  # this much of a leaf's spread is added to the squared distance to its centre
     coded: bool = False  # the distances are estimated from int8 codes
@@ -28,13 +28,13 @@ class Centres:
         self._as_boxes = Boxes.between(centres, centres) if space.metric == "dtw" else None
 
     @staticmethod
-    def summarise(leaf: Placed) -> dict[str, np.ndarray]:
+    def summarise(leaf: Transformed) -> dict[str, np.ndarray]:
         """A leaf's spread is the mean squared distance from its points to its centre."""
         centre = leaf.points.mean(0, dtype=np.float64).astype(np.float32)
         residuals = leaf.points - centre
         return {"centre": centre, "spread": np.einsum("ij,ij->i", residuals, residuals).mean(dtype=np.float32)}
 
-    def promise(self, queries: Placed) -> np.ndarray:
+    def priorities(self, queries: Transformed) -> np.ndarray:
         """A fresh `(queries, leaves padded to 16)` float32 array, on the scale of a squared distance between points.
 
         Leaves are visited from the lowest up. A query's row depends on that query alone.

@@ -67,12 +67,12 @@ def _cells(
     size = max(count, min(count * _ROWS_PER_CELL, _TRAINING_VALUES // space.width))
     training, step = numbers[draw(rng, len(numbers), size)], block_rows(space.width)
     blocks = (training[start : start + step] for start in range(0, len(training), step))
-    points = np.concatenate([space.place(source.take(block)).points for block in blocks])
+    points = np.concatenate([space.transform(source.take(block)).points for block in blocks])
     distances = centre_distances(_lloyd(points, count, rng, runtime))
     assigned = np.empty(len(numbers), np.int32)
 
     def assign(block: slice) -> None:
-        assigned[block] = distances.apply(space.place(source.take(numbers[block])).points)[:, :count].argmin(1)
+        assigned[block] = distances.apply(space.transform(source.take(numbers[block])).points)[:, :count].argmin(1)
 
     for_blocks(assign, len(numbers), min(step, _ASSIGN_ROWS), runtime, "Assigning rows to leaves")
     return [cell for cell in group(numbers, assigned, count) if len(cell)]

@@ -11,7 +11,7 @@ from prosknn.cpu_kernels.scanner import Sketch
 from prosknn.index.axes import LEADING_AXES
 from prosknn.index.centres import Centres, Ordering
 from prosknn.index.kinds import INDEX_TYPES
-from prosknn.index.space import Placed, Space
+from prosknn.index.space import Space, Transformed
 from prosknn.scanning import POINT_PADDING, Leaves, Rows, Scanner, read_only
 from prosknn.storage.directory import Stored, expect, require
 
@@ -44,7 +44,7 @@ class Collection:
             space.metric,
             space.channels,
             space.radius,
-            lambda start, stop: space.place(values[start:stop]).points,
+            lambda start, stop: space.transform(values[start:stop]).points,
         )
 
     @property
@@ -66,32 +66,34 @@ class Collection:
 
     def stored(self) -> Stored:
         space = self.space
-        facts = {"row_shape": space.row_shape, "metric": space.metric, "znorm": space.znorm, "radius": space.radius}
-        facts |= {"unit": space.unit, "projected": space.projected, "index": self.index_name}
-        facts |= {"sketched": space.sketched, **self.ordering._asdict()}
-        return Stored({"collection": facts}, {**self.arrays, "origin": space.origin, "axes": space.axes})
+        metadata = {"row_shape": space.row_shape, "metric": space.metric, "znorm": space.znorm, "radius": space.radius}
+        metadata |= {"unit": space.unit, "projected": space.projected, "index": self.index_name}
+        metadata |= {"sketched": space.sketched, **self.ordering._asdict()}
+        return Stored({"collection": metadata}, {**self.arrays, "origin": space.origin, "axes": space.axes})
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:
         """Check every size and offset that a kernel will index with, as the kernels check nothing."""
-        facts, arrays = stored.facts["collection"], stored.arrays
-        space, index_name = _restore_space(facts, arrays), facts["index"]
+        metadata, arrays = stored.metadata["collection"], stored.arrays
+        space, index_name = _restore_space(metadata, arrays), metadata["index"]
         require(index_name in INDEX_TYPES, f"its index, {index_name!r}, is unknown")
-        ordering = Ordering(float(facts["spread_weight"]), bool(facts["coded"]))
+        ordering = Ordering(float(metadata["spread_weight"]), bool(metadata["coded"]))
         require(0 <= ordering.spread_weight <= 1, "its visit order is out of range")
         starts = expect(arrays, "leaf_starts", (None,), np.int64)
         require(len(starts) > 1 and starts[0] == 0 and (starts[1:] > starts[:-1]).all(), "its leaves overlap")
         leaves, narrow = len(starts) - 1, arrays["values"].dtype == np.float32
         kinds = row_arrays(space, starts, np.dtype(np.float32 if narrow else np.float64))
-        traits = expect(arrays, "traits", (leaves, None), np.int32)
-        example = leaf_summary(space, index_name, space.place(np.zeros((1, space.width), np.float32)), traits[0])
+        split_state = expect(arrays, "traits", (leaves, None), np.int32)
+        example = leaf_summary(
+            space, index_name, space.transform(np.zeros((1, space.width), np.float32)), split_state[0]
+        )
         kinds = {name: ((leaves, *array.shape), array.dtype) for name, array in example.items()} | kinds
         checked = {name: expect(arrays, name, *kind) for name, kind in kinds.items()}
         seen = np.zeros(starts[-1], np.bool_)
         require(checked["ids"].min() >= 0 and checked["ids"].max() < len(seen), "its row numbers are out of range")
         seen[checked["ids"]] = True
         require(seen.all(), "its row numbers repeat")
-        return cls(space, index_name, checked | {"leaf_starts": starts, "traits": traits}, ordering)
+        return cls(space, index_name, checked | {"leaf_starts": starts, "traits": split_state}, ordering)
 
 
 def row_arrays(space: Space, leaf_starts: np.ndarray, dtype: np.dtype) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
@@ -110,9 +112,9 @@ def row_arrays(space: Space, leaf_starts: np.ndarray, dtype: np.dtype) -> dict[s
     return kinds
 
 
-def leaf_summary(space: Space, index_name: str, leaf: Placed, traits: np.ndarray) -> dict[str, np.ndarray]:
+def leaf_summary(space: Space, index_name: str, leaf: Transformed, split_state: np.ndarray) -> dict[str, np.ndarray]:
     """One leaf's share of the index's arrays and of the codes."""
-    summary = Centres.summarise(leaf) | INDEX_TYPES[index_name].summarise(space, leaf, traits)
+    summary = Centres.summarise(leaf) | INDEX_TYPES[index_name].summarise(space, leaf, split_state)
     arrays = {_INDEX_PREFIX + name: array for name, array in summary.items()}
     if space.metric != "dtw":
         arrays |= dict(zip(Codes._fields, encode_leaf(leaf.points, space.dimensions), strict=True))
@@ -122,13 +124,15 @@ def leaf_summary(space: Space, index_name: str, leaf: Placed, traits: np.ndarray
     return arrays
 
 
-def _restore_space(facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Space:
-    row_shape, radius, unit = tuple(map(int, facts["row_shape"])), int(facts["radius"]), float(facts["unit"])
+def _restore_space(metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Space:
+    row_shape, radius, unit = tuple(map(int, metadata["row_shape"])), int(metadata["radius"]), float(metadata["unit"])
     require(len(row_shape) in (1, 2) and min(row_shape) > 0, f"its rows cannot have shape {row_shape}")
     require(0 <= radius < row_shape[-1] and 0 < unit < math.inf, "its band or scale is out of range")
     width = math.prod(row_shape)
     origin, axes = expect(arrays, "origin", (width,), np.float64), expect(arrays, "axes", (width, None), np.float64)
     require(axes.shape[1] >= LEADING_AXES and axes.shape[1] % POINT_PADDING == 0, "its axes are incomplete")
-    projected, sketched = bool(facts["projected"]), bool(facts["sketched"])
+    projected, sketched = bool(metadata["projected"]), bool(metadata["sketched"])
     require(not sketched or (not projected and axes.shape[1] <= width), "its sketch does not fit its points")
-    return Space(row_shape, facts["metric"], bool(facts["znorm"]), radius, origin, unit, axes, projected, sketched)
+    return Space(
+        row_shape, metadata["metric"], bool(metadata["znorm"]), radius, origin, unit, axes, projected, sketched
+    )

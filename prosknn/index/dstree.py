@@ -2,7 +2,7 @@
 
 A horizontal split divides a node's rows by the mean or the deviation of one of its segments. A vertical split first
 halves a segment, and then divides by one of the halves. Every segment is thus a node of one fixed tree of halvings,
-numbered like a heap, and a leaf's traits say which of them it has halved.
+numbered like a heap, and a leaf's split_state say which of them it has halved.
 """
 
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from prosknn.cpu_kernels.segments import eapca
 from prosknn.index.bulk_loading import BulkLoader, Split
 from prosknn.index.interface import Partition
 from prosknn.index.source import Source
-from prosknn.index.space import Placed, Space
+from prosknn.index.space import Space, Transformed
 from prosknn.index.summaries import box_around, paa_intervals, series_of
 from prosknn.settings import Runtime
 
@@ -36,18 +36,18 @@ class DSTreeIndex:
     ) -> Partition:
         segments = halvings(space)
         loader = BulkLoader(
-            source, leaf_size, lambda values: _features(space, space.place(values), segments), choose_split
+            source, leaf_size, lambda values: _features(space, space.transform(values), segments), choose_split
         )
         return loader.partition((np.arange(HALVABLE) < _HALVED_AT_ROOT).astype(np.int32), rng, runtime)
 
     @staticmethod
-    def summarise(space: Space, leaf: Placed, traits: np.ndarray) -> dict[str, np.ndarray]:
+    def summarise(space: Space, leaf: Transformed, split_state: np.ndarray) -> dict[str, np.ndarray]:
         """The synopsis: the range of each mean and each deviation, without end outside the leaf's segmentation."""
-        box, unused = box_around(_features(space, leaf, halvings(space))), ~np.tile(segmentation(traits), 2)
+        box, unused = box_around(_features(space, leaf, halvings(space))), ~np.tile(segmentation(split_state), 2)
         box["low"][unused], box["high"][unused] = -np.inf, np.inf
         return box
 
-    def intervals(self, queries: Placed) -> Intervals:
+    def intervals(self, queries: Transformed) -> Intervals:
         if self._space.metric == "dtw":
             return paa_intervals(self._space, queries, self._segments)
         features = _features(self._space, queries, self._segments)
@@ -95,14 +95,14 @@ def choose_split(features: np.ndarray, halved: np.ndarray) -> Split | None:
     for candidate in np.argsort(-benefits, kind="stable"):
         threshold = _median_cut(features[:, candidates[candidate]])
         if threshold is not None:
-            traits = halved.copy()
+            split_state = halved.copy()
             if places[candidate] >= 0:
-                traits[halvable[places[candidate] % len(halvable)]] = 1
-            return Split(int(candidates[candidate]), threshold, traits)
+                split_state[halvable[places[candidate] % len(halvable)]] = 1
+            return Split(int(candidates[candidate]), threshold, split_state)
     return None
 
 
-def _features(space: Space, rows: Placed, segments: np.ndarray) -> np.ndarray:
+def _features(space: Space, rows: Transformed, segments: np.ndarray) -> np.ndarray:
     return eapca(series_of(space, rows), segments).reshape(-1, 2 * SEGMENTS)
 
 

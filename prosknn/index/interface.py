@@ -7,13 +7,13 @@ import numpy as np
 
 from prosknn.cpu_kernels.boxes import Boxes, Intervals
 from prosknn.index.source import Source
-from prosknn.index.space import Placed, Space
+from prosknn.index.space import Space, Transformed
 from prosknn.settings import Runtime
 
 
 class Partition(NamedTuple):
     members: list[np.ndarray]  # each leaf's row numbers, ascending; no leaf is empty
-    traits: np.ndarray  # (leaves, any) int32: what the index must remember of how it made each leaf
+    split_state: np.ndarray  # (leaves, any) int32: what the index must remember of how it made each leaf
 
 
 class Index(Protocol):
@@ -29,8 +29,8 @@ class Index(Protocol):
         """Cut the rows into leaves of at most `leaf_size`, without holding them all in memory."""
 
     @staticmethod
-    def summarise(space: Space, leaf: Placed, traits: np.ndarray) -> dict[str, np.ndarray]:
+    def summarise(space: Space, leaf: Transformed, split_state: np.ndarray) -> dict[str, np.ndarray]:
         """Arrays that describe one leaf, of the same shapes for every leaf. They hold for any rows it is given."""
 
-    def intervals(self, queries: Placed) -> Intervals:
+    def intervals(self, queries: Transformed) -> Intervals:
         """No point of a leaf is nearer to a query than the leaf's box is to these."""

@@ -15,7 +15,7 @@ from prosknn.cpu_kernels.segments import paa
 from prosknn.index.bulk_loading import BulkLoader, Split
 from prosknn.index.interface import Partition
 from prosknn.index.source import Source
-from prosknn.index.space import Placed, Space
+from prosknn.index.space import Space, Transformed
 from prosknn.index.summaries import box_around, even_segments, paa_intervals, series_of
 from prosknn.settings import Runtime
 
@@ -35,19 +35,19 @@ class ISaxIndex:
     def partition(
         source: Source, space: Space, leaf_size: int, rng: np.random.Generator, runtime: Runtime
     ) -> Partition:
-        loader = BulkLoader(source, leaf_size, lambda values: sax_words(space, space.place(values)), choose_split)
+        loader = BulkLoader(source, leaf_size, lambda values: sax_words(space, space.transform(values)), choose_split)
         return loader.partition(np.empty(0, np.int32), rng, runtime)
 
     @staticmethod
-    def summarise(space: Space, leaf: Placed, traits: np.ndarray) -> dict[str, np.ndarray]:
+    def summarise(space: Space, leaf: Transformed, split_state: np.ndarray) -> dict[str, np.ndarray]:
         # The smallest box, not the region of the leaf's word: it is tighter, and holds for rows added later.
         return box_around(paa(series_of(space, leaf), even_segments(space, SEGMENTS)))
 
-    def intervals(self, queries: Placed) -> Intervals:
+    def intervals(self, queries: Transformed) -> Intervals:
         return paa_intervals(self._space, queries, self._segments)
 
 
-def sax_words(space: Space, rows: Placed) -> np.ndarray:
+def sax_words(space: Space, rows: Transformed) -> np.ndarray:
     """`(rows, segments)` uint8, at the highest cardinality."""
     segments = even_segments(space, SEGMENTS)
     # A typical point has length 1, so this gives its steps the unit variance that the breakpoints assume.
@@ -55,7 +55,7 @@ def sax_words(space: Space, rows: Placed) -> np.ndarray:
     return np.searchsorted(_BREAKPOINTS, means, side="right").astype(np.uint8)
 
 
-def choose_split(words: np.ndarray, traits: np.ndarray) -> Split | None:
+def choose_split(words: np.ndarray, split_state: np.ndarray) -> Split | None:
     """Add a bit to the segment where that removes the most variance, which also favours even splits."""
     lowest, highest = words.min(0).astype(np.int64), words.max(0).astype(np.int64)
     varies = lowest != highest
@@ -68,4 +68,4 @@ def choose_split(words: np.ndarray, traits: np.ndarray) -> Split | None:
     count = right.sum(0)
     removed = ((means - means.mean(0)) * right).sum(0) ** 2 / np.maximum(count * (len(words) - count), 1)
     segment = int(np.where(varies, removed, -1).argmax())
-    return Split(segment, float(thresholds[segment]), traits)
+    return Split(segment, float(thresholds[segment]), split_state)

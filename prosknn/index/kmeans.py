@@ -13,7 +13,7 @@ from prosknn.index.axes import LEADING_AXES
 from prosknn.index.clustering import split
 from prosknn.index.interface import Partition
 from prosknn.index.source import Source
-from prosknn.index.space import Placed, Space
+from prosknn.index.space import Space, Transformed
 from prosknn.index.summaries import box_around, even_segments, paa_intervals
 from prosknn.settings import Runtime
 
@@ -33,12 +33,12 @@ class KMeansIndex:
         return Partition(members, np.empty((len(members), 0), np.int32))
 
     @staticmethod
-    def summarise(space: Space, leaf: Placed, traits: np.ndarray) -> dict[str, np.ndarray]:
+    def summarise(space: Space, leaf: Transformed, split_state: np.ndarray) -> dict[str, np.ndarray]:
         if space.metric == "dtw":
             return box_around(paa(leaf.points, even_segments(space, DTW_SEGMENTS)))
         return box_around(leaf.leading[:, :LEADING_AXES])
 
-    def intervals(self, queries: Placed) -> Intervals:
+    def intervals(self, queries: Transformed) -> Intervals:
         if self._space.metric == "dtw":
             return paa_intervals(self._space, queries, even_segments(self._space, DTW_SEGMENTS))
         return Intervals(queries.leading, queries.leading)

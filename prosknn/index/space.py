@@ -25,7 +25,7 @@ _ORIGIN_ROWS = 4096
 _LARGEST_EXPONENT = 450  # the unit's square must stay finite
 
 
-class Placed(NamedTuple):
+class Transformed(NamedTuple):
     """A block of rows in every form."""
 
     values: np.ndarray  # (rows, width) normalised: float64, or as given when there is nothing to normalise
@@ -112,28 +112,30 @@ class Space:
         normalising.normalise(read_only(values), affine, normalised)
         return read_only(normalised), affine
 
-    def place(self, values: np.ndarray) -> Placed:
+    def transform(self, values: np.ndarray) -> Transformed:
         """`values` is `(rows, width)`, contiguous float32 or float64."""
         values, affine = self.normalise(values)
         if self.projected:
             points, squared_norms = self._projection.shortened(values)
-            return Placed(values, affine, points, points, squared_norms)
-        return Placed(values, affine, *self._projection.whole(values))
+            return Transformed(values, affine, points, points, squared_norms)
+        return Transformed(values, affine, *self._projection.whole(values))
 
-    def queries(self, placed: Placed, excluded: np.ndarray | None = None) -> Queries:
+    def queries(self, transformed: Transformed, excluded: np.ndarray | None = None) -> Queries:
         # Rounding moves the distance between two points by less than e = 2^-17 of the query's length (more for very
         # wide rows), and underflow by less than 2^-50. Then (d + e)^2 <= d^2 (1 + 2^-10) + e^2 (1 + 2^10).
         # Warping repeats a step, and its rounding, fewer than 2 * width times, which the same terms cover.
-        slack = placed.squared_norms * (2.0**-23 * max(1, self.width / 2048)) + 2.0**-88
+        slack = transformed.squared_norms * (2.0**-23 * max(1, self.width / 2048)) + 2.0**-88
         stretch = self.unit**2 * (1 + 2.0**-9 + self.width * 2.0**-21)
         rows = len(slack)
-        zero = placed.affine[:, :, 1].sum(1) == 0 if self.metric == "cosine" else np.zeros(rows, np.bool_)
+        zero = transformed.affine[:, :, 1].sum(1) == 0 if self.metric == "cosine" else np.zeros(rows, np.bool_)
         excluded = np.full(rows, NO_ROW, np.int32) if excluded is None else excluded.astype(np.int32)
         wide, narrow = (
-            read_only(placed.values if placed.values.dtype == dtype else np.empty((rows, 0), dtype))
+            read_only(transformed.values if transformed.values.dtype == dtype else np.empty((rows, 0), dtype))
             for dtype in (np.float64, np.float32)
         )
-        return Queries(wide, narrow, placed.points, stretch, slack, zero, excluded, self.envelopes(placed.points))
+        return Queries(
+            wide, narrow, transformed.points, stretch, slack, zero, excluded, self.envelopes(transformed.points)
+        )
 
     def envelopes(self, points: np.ndarray) -> np.ndarray:
         if self.metric != "dtw":

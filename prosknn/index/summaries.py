@@ -4,7 +4,7 @@ import numpy as np
 
 from prosknn.cpu_kernels.boxes import Intervals
 from prosknn.cpu_kernels.segments import paa
-from prosknn.index.space import Placed, Space
+from prosknn.index.space import Space, Transformed
 
 
 def even_segments(space: Space, most: int) -> np.ndarray:
@@ -14,12 +14,12 @@ def even_segments(space: Space, most: int) -> np.ndarray:
     return np.column_stack([edges[:-1], edges[1:]])
 
 
-def series_of(space: Space, placed: Placed) -> np.ndarray:
+def series_of(space: Space, transformed: Transformed) -> np.ndarray:
     """The rows' points, as they are before any projection, which would lose the order of the steps."""
-    return space.centring.whole(placed.values)[0] if space.projected else placed.points
+    return space.centring.whole(transformed.values)[0] if space.projected else transformed.points
 
 
-def envelope_means(space: Space, queries: Placed, segments: np.ndarray) -> Intervals:
+def envelope_means(space: Space, queries: Transformed, segments: np.ndarray) -> Intervals:
     """The segment means of the queries' lower and upper envelopes: the paper's L-hat and U-hat, but tighter.
 
     The paper takes each segment's extreme. The mean will do, because the squared gap between a value and an
@@ -34,7 +34,7 @@ def box_around(features: np.ndarray) -> dict[str, np.ndarray]:
     return {"low": features.min(0), "high": features.max(0)}
 
 
-def paa_intervals(space: Space, queries: Placed, segments: np.ndarray) -> Intervals:
+def paa_intervals(space: Space, queries: Transformed, segments: np.ndarray) -> Intervals:
     """Against boxes around the leaves' segment means, these give MinDist. Under DTW it is never above LB_Keogh."""
     if space.metric == "dtw":
         return envelope_means(space, queries, segments)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prosknn.cpu_kernels.votes import Electorate, count_votes
+from prosknn.cpu_kernels.votes import Voting, count_votes
 from prosknn.estimators.class_model import probability
 from prosknn.index.collection import Collection
 from prosknn.neighbours.criteria import SearchCertificate
@@ -17,7 +17,7 @@ from prosknn.settings import Runtime
 
 
 @dataclass(frozen=True)
-class Found:
+class SearchResult:
     """The result of `search`: arrays with one entry per query, and the promise that covers them."""
 
     distances: np.ndarray
@@ -33,7 +33,7 @@ class Found:
     certificate: SearchCertificate
 
     @classmethod
-    def of(cls, answers: Answers, certificate: SearchCertificate, metric: str) -> "Found":
+    def of(cls, answers: Answers, certificate: SearchCertificate, metric: str) -> "SearchResult":
         squared, ids, log_odds, leaves_visited, rows_scanned = answers
         distances, exact = as_distances(squared, metric), log_odds == np.inf
         return cls(distances, ids, probability(log_odds), exact, leaves_visited, rows_scanned, certificate)
@@ -53,7 +53,7 @@ class SearchPlan(NamedTuple):
 class CriterionRule:
     """Stop a query when its answer is proven, or when its score reaches the threshold.
 
-    With an electorate the answer is a label, so a proven vote is proof enough.
+    With an voting the answer is a label, so a proven vote is proof enough.
     """
 
     def __init__(
@@ -62,17 +62,17 @@ class CriterionRule:
         stopping: Stopping,
         answers: Answers,
         chosen: np.ndarray | None = None,
-        electorate: Electorate | None = None,
+        voting: Voting | None = None,
     ) -> None:
-        self._stopping, self._answers, self._chosen, self._electorate = stopping, answers, chosen, electorate
+        self._stopping, self._answers, self._chosen, self._voting = stopping, answers, chosen, voting
         self._observer = Observer(collection.space.metric, len(answers.ids))
         self.k = self.tracked = answers.ids.shape[1]
         self.moments = list(stopping.moments) or exact_moments(collection.n_leaves)
         self.expected_rows = stopping.rows_per_query
 
     def stops(self, state: Round) -> np.ndarray:
-        if self._electorate:
-            stops = count_votes(self._electorate, state.frontier, state.queries, state.best, state.active).proven
+        if self._voting:
+            stops = count_votes(self._voting, state.frontier, state.queries, state.best, state.active).proven
         else:
             stops = state.finished
         block = slice(state.offset, state.offset + len(state.best.ids))
@@ -94,7 +94,7 @@ def answer(
     plan: SearchPlan,
     runtime: Runtime,
     first_row: int = 0,
-    electorate: Electorate | None = None,
+    voting: Voting | None = None,
 ) -> Answers:
     """Search the rows of the planned batch from `first_row` on."""
     answers = Answers.empty(len(queries), plan.k)
@@ -103,6 +103,6 @@ def answer(
     for kept, known in zip(answers, plan.sample, strict=True):
         kept[sampled] = known[inside]
     chosen = np.delete(np.arange(len(queries)), sampled) if len(sampled) else None
-    rule = CriterionRule(collection, plan.stopping, answers, chosen, electorate)
+    rule = CriterionRule(collection, plan.stopping, answers, chosen, voting)
     search(collection, Batch(queries, chosen, None, first_row), rule, runtime, "Searching")
     return answers

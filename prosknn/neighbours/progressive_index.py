@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from prosknn.classifier.estimator import ARRAY_CHECKS, checked_queries, seed_from, set_fitted_attributes, unmasked
 from prosknn.errors import InputError
 from prosknn.estimators.witnesses import Interval
-from prosknn.neighbours.answering import Found
+from prosknn.neighbours.answering import SearchResult
 from prosknn.neighbours.criteria import Criterion
 from prosknn.neighbours.searcher import Searcher
 from prosknn.neighbours.steps import Step
@@ -75,7 +75,7 @@ class ProgressiveIndex(BaseEstimator):
         )
         return self
 
-    def search(self, X: Any, k: int = 5, stop: Criterion | None = None, *, certify: bool = False) -> Found:
+    def search(self, X: Any, k: int = 5, stop: Criterion | None = None, *, certify: bool = False) -> SearchResult:
         """The `k` nearest rows of each query: exact, or as far as the criterion `stop` asks.
 
         The criterion's bound holds for queries like the calibration queries. With `certify` it is calibrated on a

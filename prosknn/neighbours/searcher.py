@@ -16,7 +16,7 @@ from prosknn.estimators.witnesses import Interval
 from prosknn.index.building import build_collection
 from prosknn.index.collection import Collection
 from prosknn.index.source import as_rows, check_rows
-from prosknn.neighbours.answering import Found, SearchPlan, answer
+from prosknn.neighbours.answering import SearchPlan, SearchResult, answer
 from prosknn.neighbours.criteria import Criterion, SearchCertificate, check_criterion
 from prosknn.neighbours.estimates import Estimates, Stopping
 from prosknn.neighbours.steps import Step, follow
@@ -131,10 +131,10 @@ class Searcher:
         order = np.argsort(chosen)
         return SearchPlan(k, stopping, chosen[order], Answers(*(column[order] for column in answers)))
 
-    def search(self, queries: Any, plan: SearchPlan, runtime: Runtime, *, first_row: int = 0) -> Found:
+    def search(self, queries: Any, plan: SearchPlan, runtime: Runtime, *, first_row: int = 0) -> SearchResult:
         """Search the rows of the planned batch from `first_row` on."""
         answers = answer(self.collection, as_rows(queries, self.row_shape), plan, runtime, first_row)
-        return Found.of(answers, plan.stopping.certificate, self.settings.metric)
+        return SearchResult.of(answers, plan.stopping.certificate, self.settings.metric)
 
     def before_search(self, queries: Any, k: int, confidence: float, runtime: Runtime) -> Interval:
         queries = as_rows(queries, self.row_shape)
@@ -152,12 +152,12 @@ class Searcher:
         return follow(self.collection, self.training(k, runtime).estimates, query, plan, confidence, runtime)
 
     def describe(self) -> dict[str, Any]:
-        """Plain facts, fit for JSON."""
+        """A summary, fit for JSON."""
         collection = self.collection
-        facts = {"rows": self.n_rows, "row_shape": list(self.row_shape), "metric": self.settings.metric}
+        metadata = {"rows": self.n_rows, "row_shape": list(self.row_shape), "metric": self.settings.metric}
         if self.settings.metric == "dtw":
-            facts["radius"] = collection.space.radius
-        return facts | {
+            metadata["radius"] = collection.space.radius
+        return metadata | {
             "znorm": self.settings.znorm,
             "index": collection.index_name,
             "leaves": collection.n_leaves,
@@ -170,28 +170,35 @@ class Searcher:
 
     def stored(self) -> Stored:
         parts = {k: training.stored() for k, training in dict(self.trainings).items()}
-        facts: dict[str, Any] = {"kind": KIND, "settings": asdict(self.settings), "feature_names": self.feature_names}
-        facts |= {"preparation": self.preparation, "trainings": [{"k": k, **part.facts} for k, part in parts.items()]}
+        metadata: dict[str, Any] = {
+            "kind": KIND,
+            "settings": asdict(self.settings),
+            "feature_names": self.feature_names,
+        }
+        metadata |= {
+            "preparation": self.preparation,
+            "trainings": [{"k": k, **part.metadata} for k, part in parts.items()],
+        }
         arrays = {f"k{k}_{name}": array for k, part in parts.items() for name, array in part.arrays.items()}
-        return Stored(facts, arrays).merged(self.collection.stored())
+        return Stored(metadata, arrays).merged(self.collection.stored())
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:
-        facts = stored.facts
-        settings, collection = Settings(**facts["settings"]), Collection.restore(stored)
+        metadata = stored.metadata
+        settings, collection = Settings(**metadata["settings"]), Collection.restore(stored)
         require(settings.metric == collection.space.metric, "it names two metrics")
         trainings = {
             int(part["k"]): Training.restore(Stored(part, stored.arrays), f"k{part['k']}_", collection)
-            for part in facts["trainings"]
+            for part in metadata["trainings"]
         }
-        return cls(settings, collection, facts["feature_names"], facts["preparation"], trainings)
+        return cls(settings, collection, metadata["feature_names"], metadata["preparation"], trainings)
 
 
 def open_saved(path: str | Path, verify: bool = False) -> Model | Searcher:
     """Open a saved classifier or a saved index, whichever is there."""
     stored = directory.read(Path(path), verify)
     with directory.reading(Path(path)):
-        return Searcher.restore(stored) if stored.facts["kind"] == KIND else Model.restore(stored)
+        return Searcher.restore(stored) if stored.metadata["kind"] == KIND else Model.restore(stored)
 
 
 def _check_confidence(confidence: Any) -> None:

@@ -57,12 +57,12 @@ class _Recorder:
         self._metric, shape = collection.space.metric, (len(self.moments), size)
         self._observer, self.answers = Observer(self._metric, size), Answers.empty(size, k)
         self._squared, self._last_ids = np.empty((*shape, k)), np.empty(shape, np.int32)
-        self._next_leaf, self._lead = np.zeros((2, *shape), np.float32)
+        self._next_leaf, self._lag = np.zeros((2, *shape), np.float32)
         self._proven, self._rows = np.empty(shape, np.bool_), np.empty(shape, np.int32)
 
     def stops(self, state: Round) -> np.ndarray:
         seen, active, places = self._observer.observe(state), state.active, state.active + state.offset
-        self._next_leaf[state.step, places], self._lead[state.step, places] = seen.next_leaf, seen.lead
+        self._next_leaf[state.step, places], self._lag[state.step, places] = seen.next_leaf, seen.lag
         onwards = np.s_[state.step :, places]
         self._squared[onwards], self._last_ids[onwards] = state.best.squared[active], state.best.ids[active, -1]
         self._proven[onwards], self._rows[onwards] = state.finished, state.frontier.rows_scanned[active]
@@ -76,7 +76,7 @@ class _Recorder:
         # Rows are in one strict order, so an answer that ends with the true k-th neighbour holds all before it.
         exact = self._last_ids == self._last_ids[-1]
         return SearchTraces(
-            distances[..., -1].copy(), self._next_leaf, self._lead, error, exact, self._proven, self._rows
+            distances[..., -1].copy(), self._next_leaf, self._lag, error, exact, self._proven, self._rows
         )
 
 

@@ -25,7 +25,15 @@ from prosknn.storage.directory import Stored, expect, require
 _WITNESSES, _WITNESS_VALUES = 200, 2**22
 _WITNESS_TRAINING = 1000  # queries; more do not move a line
 _BLOCK = 2**14  # queries whose distances to every witness are held at once
-_TRACE_TYPES = SearchTraces(*map(np.dtype, ("f8", "f4", "f4", "f8", "?", "?", "i4")))  # type: ignore[arg-type]
+_TRACE_TYPES = {
+    "distance": "f8",
+    "next_leaf": "f4",
+    "lead": "f4",
+    "error": "f8",
+    "exact": "?",
+    "proven": "?",
+    "rows": "i4",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +96,9 @@ class Training:
         arrays |= {"exact_terms": estimates.exact_model.terms, "time_lines": estimates.time_model.lines}
         for name, model in (("distance", estimates.distance_model), ("family_wise", estimates.family_wise_model)):
             arrays |= {f"{name}_{part}": array for part, array in vars(model).items()}
-        arrays |= {f"trace_{name}": array for name, array in estimates.held_out._asdict().items()}
-        facts = {"method": self.method, "on_queries": self.on_queries, "typical": estimates.exact_model.typical}
-        return Stored(facts | {"moments": estimates.moments}, arrays)
+        arrays |= {f"trace_{name}": array for name, array in zip(_TRACE_TYPES, estimates.held_out, strict=True)}
+        metadata = {"method": self.method, "on_queries": self.on_queries, "typical": estimates.exact_model.typical}
+        return Stored(metadata | {"moments": estimates.moments}, arrays)
 
     @classmethod
     def restore(cls, stored: Stored, prefix: str, collection: Collection) -> Self:
@@ -105,15 +113,15 @@ class Training:
                 array(f"{name}_axis", 3), survival, array(f"{name}_mean", count, CELLS, dtype=np.float32)
             )
 
-        facts = stored.facts
-        moments = [int(moment) for moment in facts["moments"]]
+        metadata = stored.metadata
+        moments = [int(moment) for moment in metadata["moments"]]
         require(
             moments[-1] == collection.n_leaves and (np.diff([0, *moments]) > 0).all(), "its moments are out of order"
         )
-        count, typical = len(moments), float(facts["typical"])
+        count, typical = len(moments), float(metadata["typical"])
         size, known = array("trace_distance", count, None).shape[1], array("known", None)
         require(size > 0 and len(known) > 0, "it has estimates without calibration queries")
-        traces = (array(f"trace_{name}", count, size, dtype=dtype) for name, dtype in _TRACE_TYPES._asdict().items())
+        traces = (array(f"trace_{name}", count, size, dtype=dtype) for name, dtype in _TRACE_TYPES.items())
         estimates = Estimates(
             moments,
             distance_model("distance"),
@@ -125,4 +133,6 @@ class Training:
         narrow = stored.arrays[prefix + "witnesses"].dtype == np.float32
         values = array("witnesses", len(known), collection.space.width, dtype=np.float32 if narrow else np.float64)
         witness_model = QuerySensitiveModel(known, array("line", 3))
-        return cls(estimates, Witnesses(collection.space, values), witness_model, facts["method"], facts["on_queries"])
+        return cls(
+            estimates, Witnesses(collection.space, values), witness_model, metadata["method"], metadata["on_queries"]
+        )

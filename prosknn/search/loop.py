@@ -1,8 +1,8 @@
 """The one search loop, for every index, metric, device and stopping rule.
 
-Progress is counted in places of the visit order. Between two *moments* each active query moves on by the same
-number of places; its leaves that are still in reach are grouped by leaf and scanned, so that a leaf is read once
-for all its queries. Then the rule says who stops. A query's state at a moment is its best rows among the leaves
+Progress is counted in positions of the visit order. Between two *moments* each active query moves on by the same
+number of positions. Its leaves that are not pruned are grouped by leaf and scanned, so that a leaf is read once for
+all its queries. Then the rule says which queries stop. A query's state at a moment is its best rows among the leaves
 so far, which depends on nothing but the query.
 """
 
@@ -89,7 +89,7 @@ def geometric_moments(leaves: int, growth: int = 2) -> list[int]:
 
 
 def exact_moments(leaves: int) -> list[int]:
-    """With nothing to decide, a moment only tightens the reach that leaves are pruned by, so few are needed."""
+    """With nothing to decide, a moment only tightens the search radius that leaves are pruned by, so few are needed."""
     return geometric_moments(leaves, 4)
 
 
@@ -113,10 +113,10 @@ def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice,
     numbers = np.arange(block.start, block.stop) if batch.chosen is None else batch.chosen[block]
     values = as_floats(batch.rows[block if batch.chosen is None else numbers])
     check_values(values, numbers + batch.first_row, space.row_shape)
-    placed = space.place(values)
-    queries = space.queries(placed, None if batch.excluded is None else batch.excluded[block])
-    index, promise = collection.index, collection.centres.promise(placed)
-    frontier = open_frontier(promise, index.intervals(placed), index.boxes, collection.n_leaves)
+    transformed = space.transform(values)
+    queries = space.queries(transformed, None if batch.excluded is None else batch.excluded[block])
+    index, priorities = collection.index, collection.centres.priorities(transformed)
+    frontier = open_frontier(priorities, index.intervals(transformed), index.boxes, collection.n_leaves)
     best = Neighbours.empty(len(values), rule.tracked)
     scan = scanner.start(queries, best)
     active, place = np.arange(len(values), dtype=np.int32), 0

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from prosknn.index.centres import PROMISE_CELLS, Ordering
+from prosknn.index.centres import PRIORITY_CELLS, Ordering
 from prosknn.index.collection import Collection
 from prosknn.index.source import as_floats, draw
 from prosknn.search.exact import nearest, own_rows
@@ -25,13 +25,13 @@ def with_best_ordering(collection: Collection, rng: np.random.Generator, runtime
     space = collection.space
     if space.metric == "dtw" or collection.n_leaves < _FEWEST_LEAVES:
         return collection
-    places = draw(rng, collection.n_rows, min(_PROBES, PROMISE_CELLS // collection.n_leaves + 1))
+    places = draw(rng, collection.n_rows, min(_PROBES, PRIORITY_CELLS // collection.n_leaves + 1))
     neighbours = nearest(collection, own_rows(collection, places), _NEIGHBOURS, runtime, "Ordering leaves")[1]
-    leaves, probes = leaves_of(collection, neighbours), space.place(as_floats(collection.rows.values[places]))
+    leaves, probes = leaves_of(collection, neighbours), space.transform(as_floats(collection.rows.values[places]))
 
     @cache
     def cost(ordering: Ordering) -> float:
-        rows = rows_to_reach(collection, collection.centres_under(ordering).promise(probes), leaves)
+        rows = rows_to_reach(collection, collection.centres_under(ordering).priorities(probes), leaves)
         return float(np.exp(np.log(rows).mean()))
 
     best = min(map(Ordering, _SPREAD_WEIGHTS), key=cost)
@@ -51,9 +51,9 @@ def leaves_of(collection: Collection, ids: np.ndarray) -> np.ndarray:
     return np.searchsorted(rows.leaf_starts, places[np.searchsorted(rows.ids[places], ids)], side="right") - 1
 
 
-def rows_to_reach(collection: Collection, promise: np.ndarray, leaves: np.ndarray) -> np.ndarray:
+def rows_to_reach(collection: Collection, priorities: np.ndarray, leaves: np.ndarray) -> np.ndarray:
     """For each query and each of its `leaves`, the rows in its visit order up to the end of that leaf."""
     sizes = np.diff(collection.rows.leaf_starts)
-    promise = promise[:, : len(sizes)]
-    reached = np.take_along_axis(promise, leaves, 1)
-    return np.column_stack([(promise <= column[:, None]) @ sizes for column in reached.T])
+    priorities = priorities[:, : len(sizes)]
+    reached = np.take_along_axis(priorities, leaves, 1)
+    return np.column_stack([(priorities <= column[:, None]) @ sizes for column in reached.T])

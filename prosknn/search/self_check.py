@@ -33,7 +33,7 @@ def compare_with_cpu(device: Device, on_cpu: Callable[[Collection], Scanner], wa
     )
     for metric, size, k in zip(*trials, strict=True):
         collection = _made_up(X, metric, znorm=k == _LARGE_K)
-        queries = collection.space.queries(collection.space.place(as_floats(X[:size])), np.arange(size))
+        queries = collection.space.queries(collection.space.transform(as_floats(X[:size])), np.arange(size))
         expected, found = Neighbours.empty(size, k), Neighbours.empty(size, k)
         cpu, gpu = (
             on_cpu(collection).start(queries, expected),

@@ -27,15 +27,15 @@ _WRITE_BYTES = 2**24
 
 
 class Stored(NamedTuple):
-    facts: dict[str, Any]  # JSON
+    metadata: dict[str, Any]  # JSON
     arrays: dict[str, np.ndarray]
 
     def merged(self, *others: "Stored") -> "Stored":
-        facts, arrays = dict(self.facts), dict(self.arrays)
+        metadata, arrays = dict(self.metadata), dict(self.arrays)
         for other in others:
-            facts |= other.facts
+            metadata |= other.metadata
             arrays |= other.arrays
-        return Stored(facts, arrays)
+        return Stored(metadata, arrays)
 
 
 class _DamageError(Exception):
@@ -84,7 +84,7 @@ def write(path: Path, stored: Stored) -> None:
     check_target(path)
     with atomic_directory(path.resolve()) as draft:
         entries = {name: _write_array(draft / f"{name}.npy", array) for name, array in sorted(stored.arrays.items())}
-        body = json.loads(json.dumps({**stored.facts, "arrays": entries}))
+        body = json.loads(json.dumps({**stored.metadata, "arrays": entries}))
         head = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
         (draft / MANIFEST).write_text(json.dumps({**head, "sha256": _digest(body), "model": body}, indent=1) + "\n")
 
@@ -95,16 +95,18 @@ def read(path: Path, verify: bool = False) -> Stored:
         manifest = _manifest(path)
         try:
             with reading(path):
-                facts = dict(manifest["model"])
-                arrays = {name: _read_array(path, name, entry, verify) for name, entry in facts.pop("arrays").items()}
+                metadata = dict(manifest["model"])
+                arrays = {
+                    name: _read_array(path, name, entry, verify) for name, entry in metadata.pop("arrays").items()
+                }
                 for version in range(manifest["format_version"], FORMAT_VERSION):
-                    MIGRATIONS[version](facts, arrays)
+                    MIGRATIONS[version](metadata, arrays)
         except ModelError:
             if _manifest(path) == manifest:
                 raise
         else:
             if _manifest(path) == manifest:  # otherwise it was replaced meanwhile, and the arrays may be of both
-                return Stored(facts, arrays)
+                return Stored(metadata, arrays)
 
 
 def fingerprint(path: Path) -> str:

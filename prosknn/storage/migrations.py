@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 
-def _from_format_1(facts: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+def _from_format_1(metadata: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     """Its rules were calibrated on the plain distance to each centre, so that order stays. It has no sketch."""
-    facts["collection"] = {"spread_weight": 0.0, "coded": False, "sketched": False} | facts["collection"]
+    metadata["collection"] = {"spread_weight": 0.0, "coded": False, "sketched": False} | metadata["collection"]
     arrays.setdefault("index_spread", np.zeros(len(arrays["index_centre"]), np.float32))
 
 
-# Each takes a model's facts and arrays from its format version to the next, in place.
+# Each takes a model's metadata and arrays from its format version to the next, in place.
 MIGRATIONS: dict[int, Callable[[dict[str, Any], dict[str, np.ndarray]], None]] = {1: _from_format_1}

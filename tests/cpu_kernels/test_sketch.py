@@ -32,7 +32,7 @@ def scan_every_leaf(collection, queries, best, monkeypatch):
     space, leaves, size = collection.space, collection.n_leaves, len(queries)
     pairs = Pairs(np.arange(leaves + 1) * size, np.tile(np.arange(size, dtype=np.int32), leaves))
     on_cpu = scanner.CodeScanner(collection.leaves, collection.codes, space.dimensions, collection.sketch)
-    on_cpu.start(space.queries(space.place(queries)), best)(pairs)
+    on_cpu.start(space.queries(space.transform(queries)), best)(pairs)
     return progress[0].reshape(leaves, size) if len(progress) == 2 else None
 
 

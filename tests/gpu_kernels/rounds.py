@@ -21,7 +21,7 @@ def as_pairs(wanted):
 def begin(scanner, collection, Q, k, excluded=None):
     """A block's best rows, and a function that scans a table of flags into them."""
     space, best = collection.space, Neighbours.empty(len(Q), k)
-    scan = scanner.start(space.queries(space.place(as_floats(Q)), excluded), best)
+    scan = scanner.start(space.queries(space.transform(as_floats(Q)), excluded), best)
     return best, lambda wanted: scan(as_pairs(wanted))
 
 

@@ -47,9 +47,9 @@ def gaps_on_demand(low, high, sides, panels, by_panel):
     return alone, kept
 
 
-def gaps_by_leaf(index, placed):
+def gaps_by_leaf(index, transformed):
     """The greater bound of the two, as either may prune the leaf."""
-    low, high = map(np.array, index.intervals(placed))
+    low, high = map(np.array, index.intervals(transformed))
     by_panel = index.boxes.gaps(low, high)
     alone, (at_limit, below_limit) = gaps_on_demand(low, high, index.boxes.sides, index.boxes.panels, by_panel)
     assert at_limit.all()
@@ -60,9 +60,9 @@ def gaps_by_leaf(index, placed):
 def leaf_bounds(collection, Q):
     """For each query and row, the bound of the row's leaf, less what the reach allows for rounding."""
     space, rows = collection.space, collection.rows
-    placed = space.place(Q.reshape(len(Q), -1))
-    index, queries = collection.index, space.queries(placed)
-    by_leaf = gaps_by_leaf(index, placed)[:, : collection.n_leaves]
+    transformed = space.transform(Q.reshape(len(Q), -1))
+    index, queries = collection.index, space.queries(transformed)
+    by_leaf = gaps_by_leaf(index, transformed)[:, : collection.n_leaves]
     by_row = np.repeat(by_leaf, np.diff(rows.leaf_starts), axis=1)[:, np.argsort(rows.ids)]
     return (by_row - queries.slack[:, None]) / queries.stretch
 
@@ -114,7 +114,7 @@ def test_the_kernels_bounds_are_the_published_ones(seed, kind, row_shape, znorm,
     data = series(kind, 17, row_shape, seed)
     space = collection_of(data, window=radius, znorm=znorm).space
     shape = (space.channels, row_shape[-1], space.radius)
-    queries = space.queries(space.place(data.reshape(17, -1)))
+    queries = space.queries(space.transform(data.reshape(17, -1)))
     rows = np.zeros((17, profiles.ROW_PLANES, queries.points.shape[1]), np.float32)
     rows[:16, profiles.POINT], out = queries.points[1:], np.empty((2, 16), np.float32)
     kernel_bounds(rows, profiles.query_profiles(queries, *shape), *shape, profiles.envelope_scratch(*shape[1:]), out)

@@ -59,7 +59,7 @@ def test_a_build_holds_a_bounded_number_of_summaries_and_ignores_the_threads(ind
     space = collection_of(X[:100], metric="euclidean").space
     monkeypatch.setattr(bulk_loading, "HELD_ROWS", 256)
     monkeypatch.setattr(
-        module, "choose_split", lambda rows, traits: held.append(len(rows)) or choose_split(rows, traits)
+        module, "choose_split", lambda rows, split_state: held.append(len(rows)) or choose_split(rows, split_state)
     )
     alone, shared = (collection_of(X, Runtime("cpu", n), metric="euclidean", index=index, leaf_size=50) for n in (1, 3))
     monkeypatch.setattr(Source, "take", lambda source, numbers: held.append(len(numbers)) or take(source, numbers))
@@ -98,12 +98,12 @@ def test_dstree_splits_and_bounds_by_deviation_where_means_are_equal():
     collection = collection_of(X, metric="euclidean", index="dstree", leaf_size=80)
     assert (collection.arrays["traits"].sum(1) == 3).all()  # horizontal: the root's segmentation
     index, space = collection.index, collection.space
-    bounds = index.boxes.gaps(*index.intervals(space.place(X[:1])))[0, :2] / space.unit**2
+    bounds = index.boxes.gaps(*index.intervals(space.transform(X[:1])))[0, :2] / space.unit**2
     np.testing.assert_allclose(np.sort(bounds), [0, 64 * 2**2], rtol=1e-6)
 
 
 @given(halved=st.lists(st.integers(-1, 2), min_size=31, max_size=31), row_shape=st.sampled_from(ROW_SHAPES))
-def test_any_traits_give_a_segmentation_that_covers_each_step_once(halved, row_shape):
+def test_any_split_state_give_a_segmentation_that_covers_each_step_once(halved, row_shape):
     space = collection_of(np.zeros((1, *row_shape))).space
     used = dstree.halvings(space)[dstree.segmentation(np.array(halved))]
     assert sorted(step for start, stop in used for step in range(start, stop)) == list(range(space.width))

@@ -25,24 +25,24 @@ def test_leaves_of_noisy_rows_are_of_like_size():
 
 
 def test_counting_the_spread_reaches_the_neighbours_of_noisy_rows_sooner(collection):
-    leaves, placed = leaves_of(collection, naive.kneighbors(X, Q, 5)[1]), collection.space.place(Q)
+    leaves, transformed = leaves_of(collection, naive.kneighbors(X, Q, 5)[1]), collection.space.transform(Q)
     chosen, plain = (
-        np.median(rows_to_reach(collection, centres.promise(placed), leaves))
+        np.median(rows_to_reach(collection, centres.priorities(transformed), leaves))
         for centres in (collection.centres, collection.centres_under(Ordering()))
     )
     assert chosen < 0.9 * plain
 
 
 @pytest.mark.parametrize("coded", [False, True])
-def test_the_promise_is_the_distance_to_the_centre_plus_the_weighted_spread(collection, coded):
+def test_the_priorities_is_the_distance_to_the_centre_plus_the_weighted_spread(collection, coded):
     space, rows = collection.space, collection.rows
     leaves = np.split(rows.values.astype(float), rows.leaf_starts[1:-1])
     expected = naive.distances(np.array([leaf.mean(0) for leaf in leaves]), Q) ** 2
     expected += 0.25 * np.array([leaf.var(0).sum() for leaf in leaves])
     centres = collection.centres_under(Ordering(0.25, coded))
-    promise = centres.promise(space.place(Q))[:, : len(leaves)]
-    np.testing.assert_allclose(promise / space.unit**2, expected, rtol=0.01 if coded else 1e-5)
-    np.testing.assert_array_equal(centres.promise(space.place(Q[41:42]))[0, : len(leaves)], promise[41])
+    priorities = centres.priorities(space.transform(Q))[:, : len(leaves)]
+    np.testing.assert_allclose(priorities / space.unit**2, expected, rtol=0.01 if coded else 1e-5)
+    np.testing.assert_array_equal(centres.priorities(space.transform(Q[41:42]))[0, : len(leaves)], priorities[41])
 
 
 def test_tight_clusters_far_apart_are_not_ordered_by_codes():
@@ -53,7 +53,7 @@ def test_tight_clusters_far_apart_are_not_ordered_by_codes():
     assert chosen == [True, False]
 
 
-def test_leaves_come_in_the_order_of_their_promise(collection):
+def test_leaves_come_in_the_order_of_their_priorities(collection):
     class EveryLeaf:
         k = tracked = 1
         moments, expected_rows = list(range(1, collection.n_leaves + 1)), 1.0
@@ -64,6 +64,6 @@ def test_leaves_come_in_the_order_of_their_promise(collection):
 
     keys = []
     search(collection, Batch(Q[:20]), EveryLeaf(), Runtime("cpu", 1))
-    promise = collection.centres.promise(collection.space.place(Q[:20]))[:, : collection.n_leaves]
+    priorities = collection.centres.priorities(collection.space.transform(Q[:20]))[:, : collection.n_leaves]
     leaves = np.transpose(keys[:-1]) % (1 << collection.n_leaves.bit_length())
-    np.testing.assert_allclose(np.take_along_axis(promise, leaves, 1), np.sort(promise)[:, 1:], rtol=1e-4)
+    np.testing.assert_allclose(np.take_along_axis(priorities, leaves, 1), np.sort(priorities)[:, 1:], rtol=1e-4)

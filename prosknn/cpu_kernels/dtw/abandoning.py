@@ -1,7 +1,7 @@
 """Float32 DTW of a batch of pairs, with early abandoning.
 
 All pairs move through the row's steps together, a stage at a time. After a stage, a pair is abandoned if its
-cheapest cell, plus what its lower bound says of the steps to come, is out of reach. The survivors close ranks, so that
+cheapest cell, plus what its lower bound says of the steps to come, is too far. The survivors are compacted, so that
 lanes stay full however few of them there are.
 """
 
@@ -21,7 +21,7 @@ _BAND_CELLS = 2**20  # of a whole batch; a very wide band gets fewer pairs
 class Batch(NamedTuple):
     queries: np.ndarray  # (pairs,) int32
     rows: np.ndarray  # (pairs,) int32: places among the rows' profiles
-    room: np.ndarray  # (pairs,) float32: the reach, less the bound's terms for the steps not yet taken
+    room: np.ndarray  # (pairs,) float32: the search radius, less the bound's terms for the steps not yet taken
     cheapest: np.ndarray  # (pairs,) float32: the least cell of the latest step; in the end, the distance
     bands: np.ndarray  # (groups, 2 * radius + 2, LANES) float32
     row_steps: np.ndarray  # (STAGE, channels, LANES) float32: one group's values for one stage

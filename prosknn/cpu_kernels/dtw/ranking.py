@@ -1,7 +1,7 @@
 """The float64 DTW that decides who the neighbours are, as `prosknn.scanning` spells it out.
 
 It costs twice as much as a float32 DTW that runs to its end, so it is put off. Pairs wait as *finalists* until the
-round is over, and meanwhile their float32 distances tighten the reach, which drops those that were overtaken.
+round is over, and meanwhile their float32 distances tighten the search radius, which drops those that were overtaken.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prosknn.cpu_kernels.dtw.lanes import EXACT_LANES, advance, open_band
-from prosknn.cpu_kernels.exact import offer, reach
+from prosknn.cpu_kernels.exact import offer, search_radius
 from prosknn.cpu_kernels.memory import aligned_zeros
 from prosknn.cpu_kernels.target import compiled, inlined
 from prosknn.scanning import Neighbours, Queries, Rows
@@ -26,7 +26,7 @@ class Finalists(NamedTuple):
     distances: np.ndarray  # (capacity,) float32, squared, between points
     size: np.ndarray  # (1,) int64
     nearest: np.ndarray  # (queries, k) float32: each query's least such distances so far, ascending
-    reaches: np.ndarray  # (queries,) float32
+    radii: np.ndarray  # (queries,) float32
     rounding: float  # Queries.stretch without the change of unit
     row_steps: np.ndarray  # (length, channels, EXACT_LANES) float64
     query_steps: np.ndarray
@@ -37,10 +37,10 @@ def new_finalists(best: Neighbours, rounding: float, channels: int, length: int,
     queries, rows = np.empty((2, _MOST_FINALISTS), np.int32)
     distances, size = np.empty(_MOST_FINALISTS, np.float32), np.zeros(1, np.int64)
     nearest = np.full(best.ids.shape, np.inf, np.float32)
-    reaches = np.full(len(nearest), np.finfo(np.float32).max, np.float32)
+    radii = np.full(len(nearest), np.finfo(np.float32).max, np.float32)
     row_steps, query_steps = aligned_zeros((2, length, channels, EXACT_LANES), np.float64)
     band = aligned_zeros((1, 2 * radius + 2, EXACT_LANES), np.float64)
-    return Finalists(queries, rows, distances, size, nearest, reaches, rounding, row_steps, query_steps, band)
+    return Finalists(queries, rows, distances, size, nearest, radii, rounding, row_steps, query_steps, band)
 
 
 @inlined
@@ -59,17 +59,17 @@ def enter(finalists: Finalists, queries: Queries, q: int, row: int, distance: np
     # Rounding is allowed for twice: from these rows' points to their values, and back to any other row's point.
     ceiling = nearest[q, last] * finalists.rounding + queries.slack[q]
     if ceiling < _LARGEST_TRUSTED:
-        finalists.reaches[q] = min(finalists.reaches[q], np.float32(ceiling * finalists.rounding + queries.slack[q]))
+        finalists.radii[q] = min(finalists.radii[q], np.float32(ceiling * finalists.rounding + queries.slack[q]))
 
 
 @compiled
 def rank(finalists: Finalists, rows: Rows, queries: Queries, best: Neighbours) -> None:
-    """Offer every finalist that is still in reach to its query, and empty the list."""
+    """Offer every finalist that is still within the radius to its query, and empty the list."""
     length, radius = len(finalists.row_steps), finalists.band.shape[1] // 2 - 1
     count = 0
     for pair in range(finalists.size[0]):
         finalists.queries[count], finalists.rows[count] = finalists.queries[pair], finalists.rows[pair]
-        count += finalists.distances[pair] <= finalists.reaches[finalists.queries[pair]]
+        count += finalists.distances[pair] <= finalists.radii[finalists.queries[pair]]
     finalists.size[0] = 0
     for first in range(0, count, EXACT_LANES):
         lanes = min(EXACT_LANES, count - first)
@@ -80,7 +80,7 @@ def rank(finalists: Finalists, rows: Rows, queries: Queries, best: Neighbours) -
         for lane in range(lanes):
             q = finalists.queries[first + lane]
             offer(best, q, best.ids.shape[1], finalists.band[0, radius, lane], rows.ids[finalists.rows[first + lane]])
-            finalists.reaches[q] = min(finalists.reaches[q], reach(queries, best, q, best.ids.shape[1]))
+            finalists.radii[q] = min(finalists.radii[q], search_radius(queries, best, q, best.ids.shape[1]))
 
 
 @inlined

@@ -106,7 +106,7 @@ def _scan_strip(
 ) -> None:
     for slot in range(len(members)):
         lb_keogh(work.rows, count, work.queries, members[slot], work.bounds, slot)
-    # A query that has no reach yet would warp every row to the end, so its likeliest rows go first and give it one.
+    # With no search radius yet, a query would warp every row to the end. Its likeliest rows go first, to set one.
     for seeding in (True, False):
         # LB_Improved removes most of what LB_Keogh leaves of smooth series, and too little of noisy ones to pay.
         improved = work.credit[0] >= 0 and not seeding
@@ -127,23 +127,23 @@ def _sift(
     seeding: bool,
     improved: bool,
 ) -> tuple[np.int64, np.int64]:
-    """Warp the pairs that their bounds leave in reach. Returns how many passed LB_Keogh, and how many were warped."""
-    batch, reaches, k = work.batch, work.finalists.reaches, best.ids.shape[1]
+    """Warp the pairs that no bound rules out. Returns how many passed LB_Keogh, and how many were warped."""
+    batch, radii, k = work.batch, work.finalists.radii, best.ids.shape[1]
     tried = warped = waiting = np.int64(0)  # a literal 0 would have `warp` compiled once more, for it
     for slot in range(len(members)):
         q = members[slot]
         if seeding and work.finalists.nearest[q, k - 1] < np.inf:
             continue
-        limit = _lowest_bounds(work, slot, count, 2 * k) if seeding else reaches[q]
+        limit = _lowest_bounds(work, slot, count, 2 * k) if seeding else radii[q]
         for at in range(0, count, TILE):
             if waiting + TILE > len(batch.rows):
                 _settle(rows, strip, waiting, queries, best, work, improved)
                 warped, waiting = warped + waiting, np.int64(0)
-            hits = _within(work.bounds, slot, at, min(limit, reaches[q]))
+            hits = _within(work.bounds, slot, at, min(limit, radii[q]))
             while hits:
                 place = at + trailing_zeros(hits)
                 hits &= hits - 1
-                room = reaches[q] - (_lb_improved(work, slot, q, place) if improved else work.bounds[slot, place])
+                room = radii[q] - (_lb_improved(work, slot, q, place) if improved else work.bounds[slot, place])
                 batch.queries[waiting], batch.rows[waiting], batch.room[waiting] = q, place, room
                 work.bounds[slot, place] = np.inf
                 tried += 1
@@ -185,13 +185,13 @@ def _lowest_bounds(work: _Workspace, slot: int, count: int, wanted: int) -> np.f
 def _settle(
     rows: Rows, strip: int, waiting: np.int64, queries: Queries, best: Neighbours, work: _Workspace, improved: bool
 ) -> None:
-    """Warp the waiting pairs, and make finalists of those that end within reach."""
+    """Warp the waiting pairs, and make finalists of those that end within the radius."""
     batch, finalists = work.batch, work.finalists
     if finalists.size[0] + waiting > len(finalists.rows):
         rank(finalists, rows, queries, best)
     for pair in range(warp(batch, waiting, work.rows, work.queries, improved)):
         q = batch.queries[pair]
-        if batch.cheapest[pair] <= finalists.reaches[q]:
+        if batch.cheapest[pair] <= finalists.radii[q]:
             enter(finalists, queries, q, strip + batch.rows[pair], batch.cheapest[pair])
 
 
