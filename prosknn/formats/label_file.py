@@ -5,38 +5,38 @@ from itertools import chain, islice
 from pathlib import Path
 
 from prosknn.errors import InputError
-from prosknn.formats.arrays import flat_blocks, map_npy
-from prosknn.formats.assembly import Assembly
+from prosknn.formats.assembly.builder import TableBuilder
+from prosknn.formats.assembly.columns import LABEL_NAMES
+from prosknn.formats.binary.arrays import flat_blocks, map_npy
 from prosknn.formats.cells import counted, is_text, printable, quoted
-from prosknn.formats.columns import LABEL_NAMES
-from prosknn.formats.decoding import text_blocks
-from prosknn.formats.dialect import Row, split_rows
 from prosknn.formats.source import Source
+from prosknn.formats.text.decoding import text_blocks
+from prosknn.formats.text.dialect import Row, split_rows
 
 _BLOCK_ROWS = 1 << 16
 _NAMES = (*LABEL_NAMES, "labels")
 
 
-def read_labels(path: Path, assembly: Assembly) -> None:
+def read_labels(path: Path, builder: TableBuilder) -> None:
     try:
         with path.open("rb") as file:
             source = Source(path, file, None, None)
             if source.start.startswith(b"\x93NUMPY"):
                 for block in flat_blocks(map_npy(source), "labels"):
-                    assembly.labels.append(block)
+                    builder.labels.append(block)
             elif source.suffix in (".npy", ".npz", ".parquet", ".arrow", ".feather", ".pkl", ".xlsx"):
                 raise InputError("it must be a .npy array, or text with one label per line.")
             else:
-                _read_text(source, assembly)
-        if assembly.labels.rows != assembly.rows:
-            raise InputError(f"it has {counted(assembly.labels.rows, 'label')} for {counted(assembly.rows, 'row')}.")
+                _read_text(source, builder)
+        if builder.labels.rows != builder.rows:
+            raise InputError(f"it has {counted(builder.labels.rows, 'label')} for {counted(builder.rows, 'row')}.")
     except InputError as error:
         raise InputError(f"--labels {printable(path)}: {error}") from None
-    assembly.notes.append(f"labels from {printable(path)}")
+    builder.notes.append(f"labels from {printable(path)}")
 
 
-def _read_text(source: Source, assembly: Assembly) -> None:
-    blocks = text_blocks(source, assembly.options.encoding, assembly.notes)
+def _read_text(source: Source, builder: TableBuilder) -> None:
+    blocks = text_blocks(source, builder.options.encoding, builder.notes)
     if (head := next(blocks, None)) is None:
         return
     start = head.data.lstrip().split(b"\n", 1)[0].decode()
@@ -51,7 +51,7 @@ def _read_text(source: Source, assembly: Assembly) -> None:
     header = [cell.casefold() for cell in sample[0][1]]
     if len(header) > 1 and not _names_labels(header):
         raise InputError("it has several columns, and none is named label.")
-    is_extra = len(sample) == assembly.rows + 1 and (is_text(header[0]) or header == ["0"])  # 0 is pandas' default
+    is_extra = len(sample) == builder.rows + 1 and (is_text(header[0]) or header == ["0"])  # 0 is pandas' default
     recurs = any(cells == sample[0][1] for _, cells in sample[1:])  # then it is a class, however it is spelled
     is_header = len(header) > 1 or ((header[0] in _NAMES or is_extra) and not recurs)
     position = next((header.index(name) for name in _NAMES if name in header), 0)
@@ -63,8 +63,8 @@ def _read_text(source: Source, assembly: Assembly) -> None:
             if len(cells) != len(header):
                 raise InputError(f"line {line:,} has {counted(len(cells), 'cell')}, but the first has {len(header)}.")
         if len(header) > 1 and "id" in header:
-            _check_order(block, header.index("id"), assembly)
-        assembly.labels.append([cells[position] for _, cells in block])
+            _check_order(block, header.index("id"), builder)
+        builder.labels.append([cells[position] for _, cells in block])
 
 
 def _names_labels(cells: list[str]) -> bool:
@@ -77,9 +77,9 @@ def _refuse_unnamed_pairs(labels: list[str]) -> None:
         raise InputError("it has several columns, and none is named label.")
 
 
-def _check_order(block: list[Row], position: int, assembly: Assembly) -> None:
-    if (ids := assembly.finished_ids()) is not None:
-        start = assembly.labels.rows
+def _check_order(block: list[Row], position: int, builder: TableBuilder) -> None:
+    if (ids := builder.finished_ids()) is not None:
+        start = builder.labels.rows
         for (line, cells), expected in zip(block, ids[start : start + len(block)], strict=False):
             if cells[position] != str(expected):
                 raise InputError(

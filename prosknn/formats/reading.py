@@ -5,8 +5,8 @@ from contextlib import closing
 from pathlib import Path
 
 from prosknn.errors import InputError
-from prosknn.formats import arrays
-from prosknn.formats.assembly import Assembly
+from prosknn.formats.assembly.builder import TableBuilder
+from prosknn.formats.binary import arrays
 from prosknn.formats.cells import printable
 from prosknn.formats.options import ReadOptions
 from prosknn.formats.source import Progress, Source
@@ -45,21 +45,21 @@ def read_table(
     try:
         if path.is_dir():
             raise InputError("it is a folder, not a file of rows.")
-        with path.open("rb") as file, closing(Assembly(options, expect, labelled, scratch)) as assembly:
+        with path.open("rb") as file, closing(TableBuilder(options, expect, labelled, scratch)) as builder:
             source = Source(path, file, progress, threads)
-            _reader(source, options)(source, assembly)
+            _reader(source, options)(source, builder)
             if options.labels is not None:
                 from prosknn.formats.label_file import read_labels
 
-                read_labels(Path(options.labels), assembly)
-            return assembly.table()
+                read_labels(Path(options.labels), builder)
+            return builder.table()
     except InputError as error:
         raise InputError(f"{printable(path)}: {error}") from None
     except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
         raise InputError(f"{printable(error.filename)}: {error.strerror}.") from None
 
 
-def _reader(source: Source, options: ReadOptions) -> Callable[[Source, Assembly], None]:
+def _reader(source: Source, options: ReadOptions) -> Callable[[Source, TableBuilder], None]:
     """Formats without a signature go by extension, since their first bytes can be anything; the rest by signature."""
     start, suffix = source.start, source.suffix
     if not start:
@@ -80,15 +80,15 @@ def _reader(source: Source, options: ReadOptions) -> Callable[[Source, Assembly]
             raise InputError("it is a pickle, and pickles are never loaded. Save the array with numpy.save.")
         return arrays.read_npy if suffix == ".npy" else arrays.read_npz
     if suffix in (".parquet", ".pq", *_ARROW) or (start.startswith((b"PAR1\x15", b"ARROW1\0"))):
-        from prosknn.formats import columnar
+        from prosknn.formats.binary import columnar
 
         return columnar.read_parquet if start[:4] == b"PAR1" or suffix in (".parquet", ".pq") else columnar.read_arrow
     if suffix in _RAW or (options.length and suffix not in _TEXT):
         return arrays.read_raw
     if suffix in (".ts", ".arff"):
-        from prosknn.formats import annotated
+        from prosknn.formats.text import annotated
 
         return annotated.read_ts if suffix == ".ts" else annotated.read_arff
-    from prosknn.formats.delimited import read_delimited
+    from prosknn.formats.text.delimited import read_delimited
 
     return read_delimited

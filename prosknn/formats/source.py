@@ -13,7 +13,7 @@ from prosknn.settings import Runtime
 Progress = Callable[[str, int, int], None]
 
 _MOST_THREADS = 16  # beyond this, one thread's reading and spooling is the limit
-_BARE = (".fvecs", ".fbin", ".bin", ".f32", ".raw")  # their first bytes can be anything
+_NO_SIGNATURE = (".fvecs", ".fbin", ".bin", ".f32", ".raw")  # their first bytes can be anything
 
 
 class Source:
@@ -25,7 +25,7 @@ class Source:
         self.suffix = Path(path.name.lower().removesuffix(".gz")).suffix
         self.start = file.peek(8)[:8]
         self.gzipped = self.start.startswith(b"\x1f\x8b\x08") and (
-            path.suffix.lower() == ".gz" or self.suffix not in _BARE
+            path.suffix.lower() == ".gz" or self.suffix not in _NO_SIGNATURE
         )
 
     def whole_size(self) -> int:

@@ -34,7 +34,7 @@ class Spool:
         if self.size <= IN_MEMORY_BYTES:
             self._memory += view
             return
-        with self._naming_the_folder():
+        with self._errors_name_folder():
             if self._file is None:
                 self._scratch = self._scratch or default_scratch()
                 self._file = tempfile.TemporaryFile(dir=self._scratch)  # noqa: SIM115 (closed by `close`)
@@ -47,7 +47,7 @@ class Spool:
         shape = shape or (self.size // np.dtype(dtype).itemsize,)
         if self._file is None:
             return np.frombuffer(self._memory, dtype, math.prod(shape)).reshape(shape, order=order)
-        with self._naming_the_folder(), self._file:
+        with self._errors_name_folder(), self._file:
             self._file.flush()
             return np.memmap(self._file, dtype, "r", shape=shape, order=order)
 
@@ -57,7 +57,7 @@ class Spool:
                 self._file.close()
 
     @contextmanager
-    def _naming_the_folder(self) -> Iterator[None]:
+    def _errors_name_folder(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:

@@ -11,7 +11,7 @@ from prosknn.formats.spool import TextColumn
 
 @dataclass(frozen=True)
 class Expectation:
-    """A model's side of reading its queries."""
+    """What a model requires of the rows that are read for it."""
 
     row_shape: tuple[int, ...]
     feature_names: tuple[str, ...] | None = None

@@ -101,13 +101,9 @@ def check_output(path: Path | None, *inputs: Path | None) -> None:
         raise InputError(f"{name}: the folder {printable(path.parent)} does not exist. Create it first.")
     if Path(path.name.lower().removesuffix(".gz")).suffix in _NOT_WRITTEN:
         raise InputError(f"{name}: results are written as .csv, .tsv, .jsonl or .parquet. Use one of these.")
-    for source in filter(None, inputs):
-        if (source.is_dir() and path.parent.samefile(source)) or (path.is_file() and _is_same(path, source)):
+    for source in (source for source in inputs if source and source.exists()):
+        if (source.is_dir() and path.parent.samefile(source)) or (path.is_file() and path.samefile(source)):
             raise InputError(f"{name} is, or lies in, an input of this command. Give --out another name.")
-
-
-def _is_same(path: Path, other: Path) -> bool:
-    return other.exists() and path.samefile(other)
 
 
 def spreadsheet_text(text: str) -> str:

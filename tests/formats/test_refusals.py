@@ -13,8 +13,10 @@ import pytest
 from numpy.lib import format as npy
 
 from prosknn.errors import InputError
-from prosknn.formats import decoding, labels, source
+from prosknn.formats import source
+from prosknn.formats.assembly import labels
 from prosknn.formats.reading import ReadOptions
+from prosknn.formats.text import decoding
 from tests.formats.samples import CLEAN, UCR, X, Y, every_format, read, refusal, save
 
 TS = "@dimensions 2\n@classLabel true up down\n@data\n1,2:3,4:up\n"

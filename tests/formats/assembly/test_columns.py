@@ -73,7 +73,7 @@ def test_column_options_that_do_not_fit_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize("dress", ["${}", "{} kg", "{}%", "{}kg"])
-def test_a_column_of_dressed_numbers_is_never_dropped(tmp_path, dress):
+def test_a_column_of_formatted_numbers_is_never_dropped(tmp_path, dress):
     content = text([[*NAMES, "label"], *rows_of([dress.format(value) for value in X[:, 0]], X[:, 1:], Y)])
     assert "column 'a' holds text" in refusal(save(tmp_path, "a.csv", content))
 

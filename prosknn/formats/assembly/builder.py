@@ -1,4 +1,4 @@
-"""Where every reader's rows meet: they are checked, prepared and spooled here, the same way for each format."""
+"""Check, prepare and spool the rows that a reader gives, the same way for each format."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from prosknn.errors import InputError
+from prosknn.formats.assembly.labels import LabelSpool
+from prosknn.formats.assembly.preparation import fill_gaps, resample, unpadded_lengths
 from prosknn.formats.cells import counted, describe_shape, listed
-from prosknn.formats.labels import LabelSpool
 from prosknn.formats.options import ReadOptions
-from prosknn.formats.preparation import fill_gaps, resample, unpadded_lengths
 from prosknn.formats.spool import Spool, TextColumn, TextSpool
 from prosknn.formats.table import Expectation, Table
 from prosknn.limits import MAX_COLUMNS, MAX_MAGNITUDE, MAX_ROWS
 
 BLOCK_VALUES = 1 << 20
-EVEN_THEM = "If the series differ in length, --resample N evens them to N values."
+RESAMPLE_HINT = "If the series differ in length, --resample N evens them to N values."
 
 
-class Assembly:
-    """One file on its way to a `Table`. Errors leave out the file's name, which `read_table` adds."""
+class TableBuilder:
+    """Collects one file's rows into a `Table`. Errors leave out the file's name, which `read_table` adds."""
 
     def __init__(self, options: ReadOptions, expect: Expectation | None, labelled: bool, scratch: Path | None) -> None:
         self.options, self.expect, self.labelled = options, expect, labelled
@@ -87,7 +87,9 @@ class Assembly:
                 for offset, row in enumerate(alike[start : start + step]):
                     for channel, series in enumerate(row):
                         if len(series) != longest and not self.resample:
-                            raise InputError(f"the channels of row {self.rows + offset + 1:,} are uneven. {EVEN_THEM}")
+                            raise InputError(
+                                f"the channels of row {self.rows + offset + 1:,} are uneven. {RESAMPLE_HINT}"
+                            )
                         block[offset, channel, : len(series)] = series
                 self.add(block[:, 0] if channels == 1 else block)
 
@@ -153,9 +155,8 @@ class Assembly:
         check_size(1, math.prod(shape))
         shape = (*shape[:-1], self.resample or shape[-1])
         check_size(1, math.prod(shape))
-        if self._row_shape not in (None, shape):
-            assert self._row_shape is not None
-            advice = f" {EVEN_THEM}" if shape[:-1] == self._row_shape[:-1] else ""
+        if self._row_shape is not None and self._row_shape != shape:
+            advice = f" {RESAMPLE_HINT}" if shape[:-1] == self._row_shape[:-1] else ""
             this, first = describe_shape(shape), describe_shape(self._row_shape)
             raise InputError(f"row {self.rows + 1:,} has {this}, but row 1 has {first}.{advice}")
         if self.expect and (1, *shape)[-2:] != (wanted := (1, *self.expect.row_shape)[-2:]):
@@ -173,13 +174,13 @@ class Assembly:
         with np.errstate(over="ignore", invalid="ignore"):
             series = np.array(block, np.float64, order="C").reshape(-1, block.shape[-1])
         if (huge := np.abs(series) > MAX_MAGNITUDE).any():
-            place = self._place(block, huge)
-            raise InputError(f"{place} holds {series[huge][0]}; values must be finite and within {MAX_MAGNITUDE:g}.")
+            location = self._location(block, huge)
+            raise InputError(f"{location} holds {series[huge][0]}; values must be finite and within {MAX_MAGNITUDE:g}.")
         gaps = np.isnan(series)
         if (empty := gaps.all(axis=1, keepdims=True)).any():
-            place = self._place(block, gaps & empty)
+            location = self._location(block, gaps & empty)
             raise InputError(
-                f"{place} begins a series that is all gaps, which --missing interpolate cannot fill. Remove the row."
+                f"{location} begins a series that is all gaps, which --missing interpolate cannot fill. Remove the row."
             )
         lengths = unpadded_lengths(gaps)
         inner = gaps & (np.arange(series.shape[1]) < lengths[:, None])
@@ -188,7 +189,7 @@ class Assembly:
             if not self.interpolate:
                 padding = "" if inner.any() else " If gaps at the end only pad shorter series, pass --resample N."
                 raise InputError(
-                    f"{self._place(block, real)} is a gap. Pass --missing interpolate to fill gaps.{padding}"
+                    f"{self._location(block, real)} is a gap. Pass --missing interpolate to fill gaps.{padding}"
                 )
             self._filled += int(real.sum())
             fill_gaps(series)
@@ -196,7 +197,7 @@ class Assembly:
             series = resample(series, lengths, self.resample)
         return series.reshape(*block.shape[:-1], -1)
 
-    def _place(self, block: np.ndarray, marked: np.ndarray) -> str:
+    def _location(self, block: np.ndarray, marked: np.ndarray) -> str:
         row, *channel, position = (int(index) for index in np.unravel_index(marked.argmax(), block.shape))
         where = f"channel {channel[0] + 1}, column {position + 1}" if channel else self.name_column(position)
         return f"row {self.rows + row + 1:,}, {where}"

@@ -11,10 +11,10 @@ import pyarrow as pa
 
 from prosknn.errors import InputError
 from prosknn.formats.arrow import to_matrix
-from prosknn.formats.assembly import BLOCK_VALUES, Assembly, check_size
+from prosknn.formats.assembly.builder import BLOCK_VALUES, TableBuilder, check_size
+from prosknn.formats.assembly.columns import Column
+from prosknn.formats.assembly.roles import assign_roles
 from prosknn.formats.cells import printable, quoted
-from prosknn.formats.columns import Column
-from prosknn.formats.roles import assign_roles
 from prosknn.formats.source import Source
 
 _PROBE_ROWS = 16
@@ -22,43 +22,43 @@ _SAMPLE_ROWS = 100
 _SAMPLE_CELLS = 20_000
 
 
-def read_parquet(source: Source, assembly: Assembly) -> None:
+def read_parquet(source: Source, builder: TableBuilder) -> None:
     import pyarrow.parquet as pq
 
     source.whole_size()
-    with _blaming_the_file("Parquet"):
+    with _as_input_errors("Parquet"):
         file = pq.ParquetFile(source.file, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True)
-        facts = file.metadata
-        check_size(facts.num_rows, facts.num_columns - 2)
+        metadata = file.metadata
+        check_size(metadata.num_rows, metadata.num_columns - 2)
         # The statistics of column chunks would tell more, but pyarrow aborts the process when they are damaged.
-        unpacked = sum(facts.row_group(index).total_byte_size for index in range(facts.num_row_groups))
-        source.check_expansion(max(unpacked, 4 * facts.num_rows * facts.num_columns))
-        row_bytes = 8 * facts.num_columns
+        unpacked = sum(metadata.row_group(index).total_byte_size for index in range(metadata.num_row_groups))
+        source.check_expansion(max(unpacked, 4 * metadata.num_rows * metadata.num_columns))
+        row_bytes = 8 * metadata.num_columns
         if any(_is_list(getattr(field.type, "storage_type", field.type)) for field in file.schema_arrow):
             for probe in islice(file.iter_batches(_PROBE_ROWS, use_threads=False), 1):
                 row_bytes += probe.nbytes // max(probe.num_rows, 1)
         rows = min(max(1, 8 * BLOCK_VALUES // max(row_bytes, 1)), 1 << 16)
-        for _ in _add_batches(_in_slices(file.iter_batches(rows, use_threads=False), source), assembly):
-            source.report(assembly.rows, facts.num_rows)
-        if assembly.rows != facts.num_rows:
-            raise InputError(f"it is damaged: it claims {facts.num_rows:,} rows, but holds {assembly.rows:,}.")
+        for _ in _add_batches(_in_slices(file.iter_batches(rows, use_threads=False), source), builder):
+            source.report(builder.rows, metadata.num_rows)
+        if builder.rows != metadata.num_rows:
+            raise InputError(f"it is damaged: it claims {metadata.num_rows:,} rows, but holds {builder.rows:,}.")
 
 
-def read_arrow(source: Source, assembly: Assembly) -> None:
+def read_arrow(source: Source, builder: TableBuilder) -> None:
     source.whole_size()
-    with _blaming_the_file("Arrow"), pa.memory_map(source.file.name) as mapped:
+    with _as_input_errors("Arrow"), pa.memory_map(source.file.name) as mapped:
         options = pa.ipc.IpcReadOptions(use_threads=False)
         if source.start.startswith(b"ARROW1"):
             file = pa.ipc.open_file(mapped, options=options)
             batches = (file.get_batch(index) for index in range(file.num_record_batches))
         else:
             batches = pa.ipc.open_stream(mapped, options=options)
-        for done in _add_batches(_in_slices(batches, source), assembly):
+        for done in _add_batches(_in_slices(batches, source), builder):
             source.report(min(done, source.whole_size()))
 
 
 @contextmanager
-def _blaming_the_file(kind: str) -> Iterator[None]:
+def _as_input_errors(kind: str) -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -82,12 +82,12 @@ def _in_slices(batches: Iterator[pa.RecordBatch], source: Source) -> Iterator[pa
             yield batch.slice(start, step)
 
 
-def _add_batches(batches: Iterator[pa.RecordBatch], assembly: Assembly) -> Iterator[int]:
+def _add_batches(batches: Iterator[pa.RecordBatch], builder: TableBuilder) -> Iterator[int]:
     """Add the batches, yielding the bytes done after each."""
     first = next((batch for batch in batches if batch.num_rows), None)
     if first is None or not first.num_columns:
         raise InputError("it holds no rows.")
-    features, label, ids = assign_roles(_columns(first), assembly)
+    features, label, ids = assign_roles(_columns(first), builder)
     kinds = [_innermost(first.schema.field(column.position).type) for column in features]
     for column, kind in zip(features, kinds, strict=True):
         if not _is_numeric(kind):
@@ -100,20 +100,20 @@ def _add_batches(batches: Iterator[pa.RecordBatch], assembly: Assembly) -> Itera
     done = 0
     for batch in chain([first], batches):
         if features[0].is_list:
-            _add_lists(_stored(batch.column(features[0].position)), dtype, assembly)
+            _add_lists(_stored(batch.column(features[0].position)), dtype, builder)
         else:
-            assembly.add(_matrix([batch.column(column.position) for column in features], dtype))
+            builder.add(_matrix([batch.column(column.position) for column in features], dtype))
         if label:
-            assembly.labels.append(_plain_values(batch.column(label.position), label))
+            builder.labels.append(_plain_values(batch.column(label.position), label))
         if ids:
             values = _plain_values(batch.column(ids.position), ids)
             kind = batch.schema.field(ids.position).type
             if pa.types.is_integer(kind) and kind != pa.uint64():
                 if None in values:
                     raise InputError(f"{ids} has gaps. Fill them, or pass --ignore-column for it.")
-                assembly.add_ids(np.array(values))
+                builder.add_ids(np.array(values))
             else:
-                assembly.add_ids(["" if value is None else str(value) for value in values])
+                builder.add_ids(["" if value is None else str(value) for value in values])
         done += batch.nbytes
         yield done
 
@@ -190,14 +190,14 @@ def _plain_values(array: pa.Array, column: Column) -> list[Any]:
     return [value if value is None or isinstance(value, int | float | str) else str(value) for value in values]
 
 
-def _add_lists(array: pa.Array, dtype: pa.DataType, assembly: Assembly) -> None:
+def _add_lists(array: pa.Array, dtype: pa.DataType, builder: TableBuilder) -> None:
     counts: list[np.ndarray] = []  # channels per row, if there are any, then values per series
     while _is_list(array.type):
         lengths = _matrix([array.value_lengths()], pa.float64())[:, 0]
         if not (lengths > 0).all():
             index = int((lengths > 0).argmin())
             row = int(np.searchsorted(np.cumsum(counts[0]), index, "right")) if counts else index
-            raise InputError(f"row {assembly.rows + row + 1:,} holds a series with no values.")
+            raise InputError(f"row {builder.rows + row + 1:,} holds a series with no values.")
         counts.append(lengths.astype(np.int64))
         array = array.flatten()
         if len(counts) > 2:
@@ -205,8 +205,8 @@ def _add_lists(array: pa.Array, dtype: pa.DataType, assembly: Assembly) -> None:
     values = _matrix([array], dtype)[:, 0]
     if all((lengths == lengths[0]).all() for lengths in counts):
         block = values.reshape(-1, *(int(lengths[0]) for lengths in counts))
-        assembly.add(block[:, 0] if block.shape[1:-1] == (1,) else block)
+        builder.add(block[:, 0] if block.shape[1:-1] == (1,) else block)
         return
     series = iter(np.split(values, np.cumsum(counts[-1])[:-1]))
     channels = counts[0] if len(counts) == 2 else np.ones_like(counts[0])
-    assembly.add_uneven([[next(series) for _ in range(count)] for count in channels])
+    builder.add_uneven([[next(series) for _ in range(count)] for count in channels])

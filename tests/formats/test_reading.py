@@ -10,9 +10,11 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
-from prosknn.formats import assembly, decoding, spool
+from prosknn.formats import spool
+from prosknn.formats.assembly import builder
 from prosknn.formats.reading import Expectation, read_table
 from prosknn.formats.source import Source
+from prosknn.formats.text import decoding
 from tests.formats.samples import CLEAN, NAMES, WORDS, X, Y, every_format, read, refusal, rows_of, save, text
 
 
@@ -20,7 +22,7 @@ from tests.formats.samples import CLEAN, NAMES, WORDS, X, Y, every_format, read,
 def test_every_format_gives_the_same_rows_and_labels(tmp_path, monkeypatch, tiny_blocks):
     if tiny_blocks:
         monkeypatch.setattr(decoding, "BLOCK_BYTES", 37)
-        monkeypatch.setattr(assembly, "BLOCK_VALUES", 11)
+        monkeypatch.setattr(builder, "BLOCK_VALUES", 11)
         monkeypatch.setattr(spool, "IN_MEMORY_BYTES", 50)
     for path, options in every_format(tmp_path).items():
         table = read(path, **options)

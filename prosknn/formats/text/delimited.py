@@ -17,13 +17,13 @@ import pyarrow.csv
 
 from prosknn.errors import InputError
 from prosknn.formats.arrow import to_matrix
-from prosknn.formats.assembly import EVEN_THEM, Assembly
+from prosknn.formats.assembly.builder import RESAMPLE_HINT, TableBuilder
+from prosknn.formats.assembly.roles import Roles, assign_roles
 from prosknn.formats.cells import GAPS, NotANumber, counted, numbers, quoted
-from prosknn.formats.decoding import Block, count_lines, text_blocks
-from prosknn.formats.dialect import SAMPLE_LINES, Dialect, sniff, split_rows
-from prosknn.formats.header import is_comment
-from prosknn.formats.roles import Roles, assign_roles
 from prosknn.formats.source import Source
+from prosknn.formats.text.decoding import Block, count_lines, text_blocks
+from prosknn.formats.text.dialect import SAMPLE_LINES, Dialect, sniff, split_rows
+from prosknn.formats.text.header import is_comment
 
 _SAMPLE_BYTES = 1 << 20
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe:?|gesamt:?", re.I)
@@ -36,8 +36,8 @@ class _Rows(NamedTuple):
     ids: list[str]
 
 
-def read_delimited(source: Source, assembly: Assembly) -> None:
-    blocks = text_blocks(source, assembly.options.encoding, assembly.notes)
+def read_delimited(source: Source, builder: TableBuilder) -> None:
+    blocks = text_blocks(source, builder.options.encoding, builder.notes)
     head = b""
     for block in blocks:
         head += block.data
@@ -46,9 +46,9 @@ def read_delimited(source: Source, assembly: Assembly) -> None:
             break
     if not head.strip():
         raise InputError("the file is empty.")
-    dialect = sniff([line.decode() for line in head.split(b"\n", SAMPLE_LINES)[:-1]], assembly)
+    dialect = sniff([line.decode() for line in head.split(b"\n", SAMPLE_LINES)[:-1]], builder)
     label_first = dialect.delimiter in "\t " or source.suffix in (".tsv", ".txt")
-    parser = _Parser(dialect, assign_roles(dialect.columns, assembly, label_first=label_first), bool(assembly.resample))
+    parser = _Parser(dialect, assign_roles(dialect.columns, builder, label_first=label_first), bool(builder.resample))
     first = Block(dialect.first_line, head.split(b"\n", dialect.first_line - 1)[-1])
     del head
     last_names: list[str] = []
@@ -56,11 +56,11 @@ def read_delimited(source: Source, assembly: Assembly) -> None:
         if len(rows.values):
             last_names = [names[-1] for names in (rows.labels, rows.ids) if names and names.count(names[-1]) == 1]
         if isinstance(rows.values, list):
-            assembly.add_uneven(rows.values)
+            builder.add_uneven(rows.values)
         else:
-            assembly.add(rows.values)
-        assembly.labels.append(rows.labels)
-        assembly.add_ids(rows.ids)
+            builder.add(rows.values)
+        builder.labels.append(rows.labels)
+        builder.add_ids(rows.ids)
     if total := next(filter(_TOTAL.fullmatch, last_names), None):
         raise InputError(f"its last row, {quoted(total)}, looks like a total and not like data. Remove or rename it.")
 
@@ -71,10 +71,10 @@ def _parsed_in_order(parser: "_Parser", blocks: Iterator[Block], threads: int) -
     try:
         for block in chain(blocks, [None]):
             if block:
-                waiting.append((block, pool.submit(parser.quickly, block)))
+                waiting.append((block, pool.submit(parser.with_arrow, block)))
             while len(waiting) > (2 * threads if block else 0):
                 done, future = waiting.popleft()
-                yield future.result() or parser.carefully(done)
+                yield future.result() or parser.with_csv(done)
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -98,7 +98,7 @@ class _Parser:
             include_columns=[str(position) for position in (*self._features, *texts)],
         )
 
-    def quickly(self, block: Block) -> _Rows | None:
+    def with_arrow(self, block: Block) -> _Rows | None:
         data = block.data
         if self._dialect.delimiter == " ":
             data = b"\n".join([b" ".join(line.split()) for line in data.split(b"\n")])
@@ -126,7 +126,7 @@ class _Parser:
             return None
         return _Rows(values, self._with_points(labels), ids)
 
-    def carefully(self, block: Block) -> _Rows:
+    def with_csv(self, block: Block) -> _Rows:
         dialect, series = self._dialect, []
         labels: list[str] = []
         ids: list[str] = []
@@ -160,7 +160,7 @@ class _Parser:
             other = "the header" if dialect.header else f"line {dialect.first_line:,}"
             raise InputError(
                 f"line {line:,} has {counted(len(cells), 'cell')}, but {other} has {dialect.width:,}: "
-                f"the row is ragged, or the file is truncated.{'' if self._uneven else ' ' + EVEN_THEM}"
+                f"the row is ragged, or the file is truncated.{'' if self._uneven else ' ' + RESAMPLE_HINT}"
             )
         else:
             blank = self._blank

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from prosknn.formats.preparation import fill_gaps, resample
+from prosknn.formats.assembly.preparation import fill_gaps, resample
 from prosknn.formats.reading import Expectation
 from tests.formats.samples import X, Y, read, refusal, rows_of, save, text
 

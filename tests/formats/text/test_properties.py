@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from benchmarks.fuzz_readers import seed_files, try_one
-from prosknn.formats import decoding, delimited
 from prosknn.formats.cells import is_text
 from prosknn.formats.reading import Expectation
+from prosknn.formats.text import decoding, delimited
 from tests.formats.samples import read, rows_of, save, text
 
 WORD = st.text("ab é,;|'\"\\%#=-1", min_size=1, max_size=6).map(str.strip).filter(is_text)
@@ -50,10 +50,10 @@ def test_any_dialect_reads_back_through_either_parser(folder, X, words, seed):
     for row, label in zip(cells, ["Label", *labels], strict=True):
         writer.writerows([[*row[:place], label, *row[place:]], *pick([[], [], [], [[]]])])
     path = save(folder, "a.csv", file.getvalue().encode(pick(["utf-8", "utf-8-sig", "utf-16"])))
-    quickly = pick([delimited._Parser.quickly, lambda *_: None])
+    with_arrow = pick([delimited._Parser.with_arrow, lambda *_: None])
     with (
         mock.patch.object(decoding, "BLOCK_BYTES", pick([50, 333, 10**6])),
-        mock.patch.object(delimited._Parser, "quickly", quickly),
+        mock.patch.object(delimited._Parser, "with_arrow", with_arrow),
     ):
         table = read(path)
     assert_array_equal(table.X, X)

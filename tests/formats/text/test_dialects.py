@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from prosknn.formats import decoding
 from prosknn.formats.reading import Expectation
+from prosknn.formats.text import decoding
 from tests.formats.samples import CLEAN, NAMES, UCR, WORDS, X, Y, read, refusal, rows_of, save, text
 
 

@@ -14,7 +14,7 @@ from prosknn.formats.cells import counted, is_gap, listed, number, quoted
 LABEL_NAMES = ("label", "class", "target", "y")
 ENOUGH_ROWS = 8  # to tell ids from labels by their not repeating
 _INDEX_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__")  # as pandas writes its index
-_DRESSED_NUMBER = re.compile(r"[^\w#]{0,3}\d[\d.,'\u2019\s]*( ?[^\w\s]{1,2}\w?| ?[a-zA-Z]{1,3})?")  # $5, 1,234.5, 7 kg
+_FORMATTED = re.compile(r"[^\w#]{0,3}\d[\d.,'\u2019\s]*( ?[^\w\s]{1,2}\w?| ?[a-zA-Z]{1,3})?")  # $5, 1,234.5, 7 kg
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4}")
 
 
@@ -29,8 +29,8 @@ class Column:
     is_index: bool = False
 
     @classmethod
-    def of(cls, position: int, name: str | None, cells: Sequence[str], decimal: str = ".", **facts: bool) -> Self:
-        return cls(position, name, [cell for cell in cells if not is_gap(cell)], decimal, **facts)
+    def of(cls, position: int, name: str | None, cells: Sequence[str], decimal: str = ".", **flags: bool) -> Self:
+        return cls(position, name, [cell for cell in cells if not is_gap(cell)], decimal, **flags)
 
     @cached_property
     def values(self) -> list[float | None]:
@@ -44,7 +44,7 @@ class Column:
 
     @property
     def has_words(self) -> bool:
-        return self.is_text and not all(map(_DRESSED_NUMBER.fullmatch, self.sample))
+        return self.is_text and not all(map(_FORMATTED.fullmatch, self.sample))
 
     @cached_property
     def has_fractions(self) -> bool:
@@ -67,7 +67,7 @@ class Column:
         return bool(self.sample) and plausible and not self.looks_like_ids
 
     @property
-    def is_remark(self) -> bool:
+    def is_free_text(self) -> bool:
         """Words or dates, which cannot be numbers that were written badly."""
         dated = all(map(_DATE.match, self.sample))
         return self.is_text and (dated or 2 * sum(any(map(str.isdigit, c)) for c in self.sample) < len(self.sample))

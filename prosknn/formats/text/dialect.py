@@ -8,10 +8,10 @@ from itertools import zip_longest
 from statistics import mode
 
 from prosknn.errors import InputError
-from prosknn.formats.assembly import Assembly, check_size
+from prosknn.formats.assembly.builder import TableBuilder, check_size
+from prosknn.formats.assembly.columns import Column
 from prosknn.formats.cells import counted, is_text, number, quoted
-from prosknn.formats.columns import Column
-from prosknn.formats.header import count_titles, has_row_names, is_comment, is_header, uncommented
+from prosknn.formats.text.header import count_titles, has_row_names, is_comment, is_header, uncommented
 from prosknn.limits import MAX_COLUMNS
 
 SAMPLE_LINES = 200
@@ -61,8 +61,8 @@ def split_rows(lines: Sequence[str], delimiter: str, first_line: int = 1, strict
         raise InputError(f"line {line:,} has a quote that is not closed where its cell ends.") from None
 
 
-def sniff(lines: list[str], assembly: Assembly) -> Dialect:
-    options, first_line = assembly.options, 1
+def sniff(lines: list[str], builder: TableBuilder) -> Dialect:
+    options, first_line = builder.options, 1
     if declared := re.fullmatch(r'"?sep=([\t;|, ])"?[\t;|, ]*', lines[0], re.I):  # Excel's
         delimiter, lines, first_line = declared[1], lines[1:], 2
     else:
@@ -76,11 +76,11 @@ def sniff(lines: list[str], assembly: Assembly) -> Dialect:
             break
     if not rows:
         raise InputError("it holds no rows.")
-    titles = count_titles([cells for _, cells in rows], ragged=bool(assembly.resample))
+    titles = count_titles([cells for _, cells in rows], ragged=bool(builder.resample))
     (line, first), *others = rows[titles:]
     body = [cells for _, cells in others[: max(_FEWEST_LINES, _SAMPLE_CELLS // len(first))] if not is_comment(cells)]
     names = uncommented(first, delimiter)
-    has_header = options.header if options.header is not None else names != first or is_header(first, body, assembly)
+    has_header = options.header if options.header is not None else names != first or is_header(first, body, builder)
     if has_header and not others:
         raise InputError("it holds a header but no rows.")
     if not has_header:
@@ -89,11 +89,11 @@ def sniff(lines: list[str], assembly: Assembly) -> Dialect:
         names = ["", *names]
     decimal = options.decimal or _decimal_mark(body, delimiter)
 
-    assembly.notes.append(f"{_SEPARATORS[delimiter]}-separated" + (" with decimal commas" if decimal == "," else ""))
+    builder.notes.append(f"{_SEPARATORS[delimiter]}-separated" + (" with decimal commas" if decimal == "," else ""))
     if titles:
-        assembly.notes.append(f"{counted(titles, 'title line')} skipped")
-    assembly.notes.append(f"header on line {line}" if has_header else "no header")
-    columns = _columns(names if has_header else None, body, decimal, assembly)
+        builder.notes.append(f"{counted(titles, 'title line')} skipped")
+    builder.notes.append(f"header on line {line}" if has_header else "no header")
+    columns = _columns(names if has_header else None, body, decimal, builder)
     if not columns:
         raise InputError("it holds no rows.")
     width = columns[-1].position + 1
@@ -128,29 +128,26 @@ def _decimal_mark(body: list[list[str]], delimiter: str) -> str:
     if not commas and delimiter != ";":
         return "."
     points = [cell for cell in cells if "." in cell and number(cell) is not None]
-    usual, marked = ",", commas
-    # 1,234 may be a thousand and more; 0,5 cannot.
+    # The mark in 1,234 could separate thousands, so only cells such as 0,5 are evidence.
     evidence = [sum(not _THOUSANDS.fullmatch(cell) for cell in found) for found in (commas, points)]
     if any(evidence):
         return "," if evidence[0] > evidence[1] else "."
-    if delimiter == ";":
-        if commas or not points:
-            return usual
-        marked = points
+    if delimiter == ";" and (commas or not points):
+        return ","
     raise InputError(
-        f"{quoted(marked[0])} could have a decimal mark or a thousands separator. Name the decimal mark with "
-        "--decimal . or --decimal , (thousands separators are not read)."
+        f"{quoted((commas or points)[0])} could have a decimal mark or a thousands separator. "
+        "Name the decimal mark with --decimal . or --decimal , (thousands separators are not read)."
     )
 
 
-def _columns(names: list[str] | None, body: list[list[str]], decimal: str, assembly: Assembly) -> list[Column]:
-    width = len(names or (max(body, key=len) if assembly.resample else body[0]))
+def _columns(names: list[str] | None, body: list[list[str]], decimal: str, builder: TableBuilder) -> list[Column]:
+    width = len(names or (max(body, key=len) if builder.resample else body[0]))
     below = list(zip_longest(*body, fillvalue=""))[:width]
     below += [()] * (width - len(below))
     used = [p for p in range(width) if any(below[p]) or (names and names[p])]
     if names is None and used:  # an empty column is padding only at the edge of a table
-        length = assembly.expect.row_shape[-1] if assembly.expect else 0
+        length = builder.expect.row_shape[-1] if builder.expect else 0
         used = list(range(width) if used[-1] - used[0] + 1 < length <= width else range(used[0], used[-1] + 1))
-        if len(used) < width and not assembly.resample:
-            assembly.notes.append(f"{counted(width - len(used), 'empty column')} left out")
+        if len(used) < width and not builder.resample:
+            builder.notes.append(f"{counted(width - len(used), 'empty column')} left out")
     return [Column.of(p, None if names is None else names[p], below[p], decimal) for p in used]

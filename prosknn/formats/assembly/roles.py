@@ -8,9 +8,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from prosknn.errors import InputError
-from prosknn.formats.assembly import Assembly, check_size
-from prosknn.formats.cells import counted, label_key, listed, quoted
-from prosknn.formats.columns import (
+from prosknn.formats.assembly.builder import TableBuilder, check_size
+from prosknn.formats.assembly.columns import (
     ENOUGH_ROWS,
     LABEL_NAMES,
     Column,
@@ -19,9 +18,10 @@ from prosknn.formats.columns import (
     match_names,
     plain_name,
 )
+from prosknn.formats.cells import counted, label_key, listed, quoted
 
 _ID_NAME = re.compile(r"index|idx|.*[_ .-]id", re.I)
-_NAME_IT = "Name it with --label-column (a name, first, last or an index from 0), or give --labels FILE."
+_LABEL_HINT = "Name it with --label-column (a name, first, last or an index from 0), or give --labels FILE."
 
 
 class Roles(NamedTuple):
@@ -30,18 +30,18 @@ class Roles(NamedTuple):
     id: Column | None
 
 
-def assign_roles(columns: list[Column], assembly: Assembly, *, label_first: bool = False) -> Roles:
+def assign_roles(columns: list[Column], builder: TableBuilder, *, label_first: bool = False) -> Roles:
     """`label_first` says that the format puts labels first by convention, as the UCR archive does."""
-    casting = _Casting(columns, assembly, label_first)
-    casting.by_options()
-    casting.by_names()
-    casting.by_contents()
-    return casting.finish()
+    inference = _Inference(columns, builder, label_first)
+    inference.by_options()
+    inference.by_names()
+    inference.by_contents()
+    return inference.finish()
 
 
-class _Casting:
-    def __init__(self, columns: list[Column], assembly: Assembly, label_first: bool) -> None:
-        self.assembly, self.options, self.expect = assembly, assembly.options, assembly.expect
+class _Inference:
+    def __init__(self, columns: list[Column], builder: TableBuilder, label_first: bool) -> None:
+        self.builder, self.options, self.expect = builder, builder.options, builder.expect
         self.label_first = label_first
         self.free = list(columns)
         self.features: list[Column] = []  # if names or types settle them; otherwise they are what stays free
@@ -75,7 +75,7 @@ class _Casting:
 
     def by_contents(self) -> None:
         wants_label = self.label is None and self.options.label_column is None and self.options.labels is None
-        if self._wants_id and self._spare > (wants_label and self.assembly.labelled) and self._first_is_id(wants_label):
+        if self._wants_id and self._spare > (wants_label and self.builder.labelled) and self._first_is_id(wants_label):
             self.id = self._take(self.free[0])
         if wants_label and self._spare > 0:
             self.label = self._take(self._known_label() or self._likely_label())
@@ -88,13 +88,13 @@ class _Casting:
         if self.options.labels is not None and self.label:
             self.ignored.append(self.label)
             self.label = None
-        elif self.label is None and self.options.labels is None and self.assembly.labelled:
-            raise InputError(f"there is no telling which column holds the labels. {_NAME_IT}")
-        left_out = self.free if self.features else [column for column in self.free if column.name and column.is_remark]
+        elif self.label is None and self.options.labels is None and self.builder.labelled:
+            raise InputError(f"there is no telling which column holds the labels. {_LABEL_HINT}")
+        left_out = self.free if self.features else [c for c in self.free if c.name and c.is_free_text]
         features = self.features or [column for column in self.free if column not in left_out]
         _check_features(features)
         roles = Roles(features, self.label, self.id)
-        _describe(roles, self.ignored + left_out, bool(self.features), self.assembly)
+        _describe(roles, self.ignored + left_out, bool(self.features), self.builder)
         return roles
 
     @property
@@ -104,7 +104,7 @@ class _Casting:
     @property
     def _length(self) -> int | None:
         """How many of the free columns are features, if the model tells."""
-        return self.expect.row_shape[-1] if self.expect and not (self.features or self.assembly.resample) else None
+        return self.expect.row_shape[-1] if self.expect and not (self.features or self.builder.resample) else None
 
     @property
     def _spare(self) -> int:
@@ -146,12 +146,12 @@ class _Casting:
         words = [column for column in self.free if column.is_text]
         known = list(filter(self._holds_classes, dict.fromkeys((*words, self.free[0], self.free[-1]))))
         if len(known) > 1 and not (known[0].is_text or self.label_first):
-            raise InputError(f"{known[0]} and {known[1]} could each be the label. {_NAME_IT}")
+            raise InputError(f"{known[0]} and {known[1]} could each be the label. {_LABEL_HINT}")
         return known[0] if known else None
 
     def _likely_label(self) -> Column | None:
         first, last = self.free[0], self.free[-1]
-        if self.expect and self.expect.classes is not None and not self.assembly.labelled:
+        if self.expect and self.expect.classes is not None and not self.builder.labelled:
             # Classes that the model has never seen: only a column that cannot be a feature passes.
             fits = self._length is not None and first.name is None and first.looks_like_labels and first.repeats
             return first if fits and (first.is_text or last.has_fractions) else None
@@ -164,11 +164,11 @@ class _Casting:
             return words[0] if len(words) == 1 else None
         whole = [column for column in dict.fromkeys((first, last)) if column.looks_like_labels]
         if self.label_first and first.sample and not first.has_fractions:
-            return first if self.assembly.labelled or whole == [first] else None
-        return whole[0] if len(whole) == 1 and self.assembly.labelled else None
+            return first if self.builder.labelled or whole == [first] else None
+        return whole[0] if len(whole) == 1 and self.builder.labelled else None
 
     def _refuse_labels_as_values(self) -> None:
-        """Labelled rows that are one value short have the very width of rows without labels."""
+        """A labelled row that lacks one value is as wide as a whole row without a label, so check for that."""
         first, *others = self.free
         if (
             first.name is not None
@@ -189,7 +189,7 @@ def _named_label(columns: list[Column]) -> Column | None:
     if len(named) > 1:  # beside a better name, y is a coordinate
         named = [column for column in named if plain_name(column.name) != "y"] or named
     if len(named) > 1:
-        raise InputError(f"{listed([column.name for column in named])} could each be the label. {_NAME_IT}")
+        raise InputError(f"{listed([column.name for column in named])} could each be the label. {_LABEL_HINT}")
     if named and plain_name(named[0].name) == "y" and named[0].has_fractions:
         distinct = len(set(named[0].sample))
         if any(c.has_words and c.repeats for c in columns) or distinct > max(ENOUGH_ROWS, len(named[0].sample) / 2):
@@ -213,8 +213,8 @@ def _check_features(features: list[Column]) -> None:
             )
 
 
-def _describe(roles: Roles, ignored: list[Column], matched: bool, assembly: Assembly) -> None:
-    features, notes = roles.features, assembly.notes
+def _describe(roles: Roles, ignored: list[Column], matched: bool, builder: TableBuilder) -> None:
+    features, notes = roles.features, builder.notes
     notes += [f"{what} from {column}" for what, column in (("labels", roles.label), ("ids", roles.id)) if column]
     if ignored:
         notes.append(f"left out {listed([column.name or f'column {column.position + 1}' for column in ignored])}")
@@ -223,10 +223,10 @@ def _describe(roles: Roles, ignored: list[Column], matched: bool, assembly: Asse
         return
     names = tuple(column.name or "" for column in features)
     if all(names) and len(set(names)) == len(names):
-        assembly.feature_names = names
+        builder.feature_names = names
     if matched and any(a.position > b.position for a, b in pairwise(features)):
         notes.append("columns matched to the model's by name")
-    elif not matched and assembly.expect and assembly.expect.feature_names and any(names):
+    elif not matched and builder.expect and builder.expect.feature_names and any(names):
         notes.append("no column has a name of the model's, so they are taken in order")
 
     def name_column(index: int) -> str:
@@ -234,4 +234,4 @@ def _describe(roles: Roles, ignored: list[Column], matched: bool, assembly: Asse
         name = names[index] if index < len(names) else ""
         return f"column {position + 1}" + (f" ({quoted(name)})" if name else "")
 
-    assembly.name_column = name_column
+    builder.name_column = name_column

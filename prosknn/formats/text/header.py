@@ -6,9 +6,9 @@ from itertools import pairwise, zip_longest
 from statistics import mode
 
 from prosknn.errors import InputError
-from prosknn.formats.assembly import Assembly
+from prosknn.formats.assembly.builder import TableBuilder
+from prosknn.formats.assembly.columns import LABEL_NAMES
 from prosknn.formats.cells import is_gap, is_text, is_value, number, quoted
-from prosknn.formats.columns import LABEL_NAMES
 
 _LINES_COMPARED = 30
 
@@ -45,7 +45,7 @@ def count_titles(rows: list[list[str]], ragged: bool) -> int:
             ):
                 return count
         elif used >= width and filled >= width - 1 and _used_width(following) >= width - 1 > 0:
-            return count  # a header over something odd, such as a row of units
+            return count  # a header above a row that is not data, such as units
     return len(rows) - 1
 
 
@@ -85,8 +85,8 @@ def has_row_names(names: list[str], body: list[list[str]]) -> bool:
     return is_wider and len(set(firsts)) == len(firsts) > 1 and (is_count or all(map(is_text, firsts)))
 
 
-def is_header(first: list[str], body: list[list[str]], assembly: Assembly) -> bool:
-    options, expect = assembly.options, assembly.expect
+def is_header(first: list[str], body: list[list[str]], builder: TableBuilder) -> bool:
+    options, expect = builder.options, builder.expect
     if expect and expect.feature_names and set(expect.feature_names) <= set(first):
         return True
     below = list(zip_longest(*body[:_LINES_COMPARED], fillvalue=""))

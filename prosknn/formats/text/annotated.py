@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from prosknn.errors import InputError
-from prosknn.formats.assembly import BLOCK_VALUES, Assembly, check_size
+from prosknn.formats.assembly.builder import BLOCK_VALUES, TableBuilder, check_size
+from prosknn.formats.assembly.columns import Column
+from prosknn.formats.assembly.roles import assign_roles
 from prosknn.formats.cells import NotANumber, counted, label_key, numbers, quoted
-from prosknn.formats.columns import Column
-from prosknn.formats.decoding import text_lines
-from prosknn.formats.roles import assign_roles
 from prosknn.formats.source import Source
+from prosknn.formats.text.decoding import text_lines
 
 _QUOTED = r"""'[^'\\]*+(?:\\.[^'\\]*+)*+'|"[^"\\]*+(?:\\.[^"\\]*+)*+\""""
 _ARFF_CELL = re.compile(rf"\s*+({_QUOTED}|(?!['\"])[^,]*+)\s*+(,|$)")
@@ -36,9 +36,9 @@ class _Attribute(NamedTuple):
     classes: frozenset[int | str]
 
 
-def read_ts(source: Source, assembly: Assembly) -> None:
+def read_ts(source: Source, builder: TableBuilder) -> None:
     """Each line is a row: channels, then the label, separated by colons."""
-    lines = _without_comments(source, assembly, ("#", "%"))
+    lines = _without_comments(source, builder, ("#", "%"))
     tags = {tag: value.split() for _, tag, value in _declarations(lines)}
 
     def is_set(tag: str) -> bool:
@@ -50,7 +50,7 @@ def read_ts(source: Source, assembly: Assembly) -> None:
         raise InputError("it holds regression targets (@targetLabel true), not classes.")
     labelled = is_set("classlabel")
     classes = _class_keys(tags["classlabel"][1:] if labelled else [])
-    keeps_labels = labelled and assembly.options.labels is None and assembly.options.label_column != "none"
+    keeps_labels = labelled and builder.options.labels is None and builder.options.label_column != "none"
     declared = " ".join(tags.get("dimensions") or tags.get("dimension") or ["1" if is_set("univariate") else ""])
 
     def rows() -> Iterator[_Row]:
@@ -64,14 +64,14 @@ def read_ts(source: Source, assembly: Assembly) -> None:
                 raise InputError(f"line {line:,} has {found}, but the header declares {quoted(declared)}.")
             yield _Row(_channels(parts, line), label if keeps_labels else None)
 
-    _add_rows(rows(), assembly)
+    _add_rows(rows(), builder)
     if keeps_labels:
-        assembly.notes.append("labels from the end of each line")
+        builder.notes.append("labels from the end of each line")
 
 
-def read_arff(source: Source, assembly: Assembly) -> None:
+def read_arff(source: Source, builder: TableBuilder) -> None:
     """Values are flat attributes, or one relational attribute whose lines are the channels."""
-    lines = _without_comments(source, assembly, ("%",))
+    lines = _without_comments(source, builder, ("%",))
     attributes = _attributes(lines)
     records = ((line, _arff_record(text, len(attributes), line)) for line, text in lines)
     sample = list(islice(records, _SAMPLE_ROWS))
@@ -83,7 +83,7 @@ def read_arff(source: Source, assembly: Assembly) -> None:
         else Column.of(position, name, [cells[position] for _, cells in sample], is_category=kind == "nominal")
         for position, (name, kind, _) in enumerate(attributes)
     ]
-    features, label, ids = assign_roles(columns, assembly)
+    features, label, ids = assign_roles(columns, builder)
 
     def rows() -> Iterator[_Row]:
         for line, cells in chain(sample, records):
@@ -97,11 +97,11 @@ def read_arff(source: Source, assembly: Assembly) -> None:
             text = _checked_label(cells[label.position], attributes[label.position].classes, line) if label else None
             yield _Row(channels, text, cells[ids.position] if ids else None)
 
-    _add_rows(rows(), assembly)
+    _add_rows(rows(), builder)
 
 
-def _without_comments(source: Source, assembly: Assembly, marks: tuple[str, ...]) -> Lines:
-    lines = text_lines(source, assembly.options.encoding, assembly.notes)
+def _without_comments(source: Source, builder: TableBuilder, marks: tuple[str, ...]) -> Lines:
+    lines = text_lines(source, builder.options.encoding, builder.notes)
     return ((line, text) for line, text in lines if not text.startswith(marks))
 
 
@@ -197,7 +197,7 @@ def _channels(texts: list[str], line: int) -> list[np.ndarray]:
     return channels
 
 
-def _add_rows(rows: Iterator[_Row], assembly: Assembly) -> None:
+def _add_rows(rows: Iterator[_Row], builder: TableBuilder) -> None:
     while True:
         block, values = [], 0
         for row in rows:
@@ -207,6 +207,6 @@ def _add_rows(rows: Iterator[_Row], assembly: Assembly) -> None:
                 break
         if not block:
             return
-        assembly.add_uneven([row.channels for row in block])
-        assembly.labels.append([row.label for row in block if row.label is not None])
-        assembly.add_ids([row.id for row in block if row.id is not None])
+        builder.add_uneven([row.channels for row in block])
+        builder.labels.append([row.label for row in block if row.label is not None])
+        builder.add_ids([row.id for row in block if row.id is not None])

@@ -10,9 +10,9 @@ from typing import IO, Any
 import numpy as np
 
 from prosknn.errors import InputError
-from prosknn.formats.assembly import EVEN_THEM, Assembly, check_size
+from prosknn.formats.assembly.builder import RESAMPLE_HINT, TableBuilder, check_size
+from prosknn.formats.assembly.columns import LABEL_NAMES
 from prosknn.formats.cells import printable, quoted
-from prosknn.formats.columns import LABEL_NAMES
 from prosknn.formats.source import Source
 from prosknn.storage.npy import Header, read_header
 
@@ -21,8 +21,8 @@ _BLOCK_ITEMS = 1 << 16
 _DAMAGED_ZIP = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, UnicodeError, OverflowError)
 
 
-def read_npy(source: Source, assembly: Assembly) -> None:
-    _adopt(map_npy(source), assembly)
+def read_npy(source: Source, builder: TableBuilder) -> None:
+    _adopt(map_npy(source), builder)
 
 
 def map_npy(source: Source) -> np.ndarray:
@@ -30,11 +30,11 @@ def map_npy(source: Source) -> np.ndarray:
     return np.memmap(source.file, header.dtype, "r", source.file.tell(), header.shape, header.order)
 
 
-def read_npz(source: Source, assembly: Assembly) -> None:
+def read_npz(source: Source, builder: TableBuilder) -> None:
     source.whole_size()
     try:
         with zipfile.ZipFile(source.file) as archive:
-            _read_archive(archive, source, assembly)
+            _read_archive(archive, source, builder)
     except InputError:
         raise
     except (*_DAMAGED_ZIP, OSError, ValueError) as error:
@@ -43,7 +43,7 @@ def read_npz(source: Source, assembly: Assembly) -> None:
         raise InputError(f"the archive is truncated or damaged ({printable(error)[:120]}).") from None
 
 
-def _read_archive(archive: zipfile.ZipFile, source: Source, assembly: Assembly) -> None:
+def _read_archive(archive: zipfile.ZipFile, source: Source, builder: TableBuilder) -> None:
     members = {member.filename[:-4]: member for member in archive.infolist() if member.filename.endswith(".npy")}
     if not members:
         raise InputError("it is a zip file without arrays. Unpack it, or save a spreadsheet as CSV.")
@@ -59,7 +59,7 @@ def _read_archive(archive: zipfile.ZipFile, source: Source, assembly: Assembly) 
     def load(name: str) -> np.ndarray:
         with archive.open(members[name]) as file:
             header = _read_header(file, members[name].file_size, f"the array {quoted(name)}")
-            spool = assembly.new_spool()
+            spool = builder.new_spool()
             while block := file.read(_BLOCK_BYTES):
                 spool.append(block)
                 source.report()
@@ -67,24 +67,24 @@ def _read_archive(archive: zipfile.ZipFile, source: Source, assembly: Assembly) 
             raise InputError(f"the array {quoted(name)} is truncated.")
         return spool.array(*header)
 
-    options = assembly.options
+    options = builder.options
     values = next(iter(members)) if len(members) == 1 else pick(None, "", "x")
     if values is None:
         names = ", ".join(map(quoted, list(members)[:8]))
         raise InputError(f"it holds no array named X, only {names}. Save it with numpy.savez(path, X=X, y=y).")
-    _adopt(load(values), assembly)
+    _adopt(load(values), builder)
     labels = pick(options.label_column, "--label-column", "y", *LABEL_NAMES, "labels")
     if labels not in (None, values) and options.labels is None:
         for block in flat_blocks(load(str(labels)), "labels"):
-            assembly.labels.append(block)
-        assembly.notes.append(f"labels from the array {quoted(labels)}")
+            builder.labels.append(block)
+        builder.notes.append(f"labels from the array {quoted(labels)}")
     if (name := pick(options.id_column, "--id-column", "id", "ids")) not in (None, values):
         ids = load(str(name))
-        if ids.size != assembly.rows:
-            raise InputError(f"it has {assembly.rows:,} rows but {ids.size:,} ids.")
+        if ids.size != builder.rows:
+            raise InputError(f"it has {builder.rows:,} rows but {ids.size:,} ids.")
         for block in flat_blocks(ids, "ids"):
-            assembly.add_ids(np.array(block) if np.can_cast(ids.dtype, np.int64) else list(map(str, block)))
-        assembly.notes.append(f"ids from the array {quoted(name)}")
+            builder.add_ids(np.array(block) if np.can_cast(ids.dtype, np.int64) else list(map(str, block)))
+        builder.notes.append(f"ids from the array {quoted(name)}")
 
 
 def flat_blocks(array: np.ndarray, what: str) -> Iterator[list[Any]]:
@@ -107,7 +107,7 @@ def flat_blocks(array: np.ndarray, what: str) -> Iterator[list[Any]]:
         yield block.tolist()
 
 
-def read_fvecs(source: Source, assembly: Assembly) -> None:
+def read_fvecs(source: Source, builder: TableBuilder) -> None:
     """Each row is its length as int32, then that many float32."""
     size, length = source.whole_size(), int.from_bytes(source.start[:4], "little", signed=True)
     if length < 1 or size % (4 * length + 4):
@@ -117,10 +117,10 @@ def read_fvecs(source: Source, assembly: Assembly) -> None:
         if (odd := rows[start : start + _BLOCK_ITEMS, 0] != length).any():
             row = start + int(odd.argmax())
             raise InputError(f"row {row + 1:,} claims {rows[row, 0]:,} values, but row 1 has {length:,}.")
-    assembly.adopt(rows.view("<f4")[:, 1:])
+    builder.adopt(rows.view("<f4")[:, 1:])
 
 
-def read_fbin(source: Source, assembly: Assembly) -> None:
+def read_fbin(source: Source, builder: TableBuilder) -> None:
     """Rows and length as uint32, then the float32 values."""
     size = source.whole_size()
     rows, length = (int.from_bytes(source.start[start : start + 4], "little") for start in (0, 4))
@@ -130,12 +130,12 @@ def read_fbin(source: Source, assembly: Assembly) -> None:
             f"which take {8 + 4 * rows * length:,} bytes, but it has {size:,}."
         )
     if rows * length:
-        assembly.adopt(np.memmap(source.file, "<f4", "r", 8, (rows, length)))
+        builder.adopt(np.memmap(source.file, "<f4", "r", 8, (rows, length)))
 
 
-def read_raw(source: Source, assembly: Assembly) -> None:
-    size, expect, length = source.whole_size(), assembly.expect, assembly.options.length
-    if expect and not assembly.resample and length in (None, expect.row_shape[-1], math.prod(expect.row_shape)):
+def read_raw(source: Source, builder: TableBuilder) -> None:
+    size, expect, length = source.whole_size(), builder.expect, builder.options.length
+    if expect and not builder.resample and length in (None, expect.row_shape[-1], math.prod(expect.row_shape)):
         shape = expect.row_shape
     elif length:
         shape = (length,)
@@ -146,18 +146,18 @@ def read_raw(source: Source, assembly: Assembly) -> None:
         raise InputError(
             f"it is truncated, or --length is wrong: {size:,} bytes do not make rows of {row_bytes // 4:,} float32."
         )
-    assembly.notes.append("read as raw little-endian float32")
-    assembly.adopt(np.memmap(source.file, "<f4", "r", shape=(size // row_bytes, *shape)))
+    builder.notes.append("read as raw little-endian float32")
+    builder.adopt(np.memmap(source.file, "<f4", "r", shape=(size // row_bytes, *shape)))
 
 
-def _adopt(X: np.ndarray, assembly: Assembly) -> None:
+def _adopt(X: np.ndarray, builder: TableBuilder) -> None:
     if X.dtype.kind not in "biuf":
         raise InputError(f"its values must be real numbers, not {printable(X.dtype)[:60]}.")
-    if X.ndim == 1 and assembly.expect and assembly.expect.row_shape in ((len(X),), (1,)):
-        X = X.reshape(-1, *assembly.expect.row_shape)
+    if X.ndim == 1 and builder.expect and builder.expect.row_shape in ((len(X),), (1,)):
+        X = X.reshape(-1, *builder.expect.row_shape)
     if X.ndim not in (2, 3):
         raise InputError(f"its shape must be (rows, length) or (rows, channels, length), not {X.shape}.")
-    assembly.adopt(X)
+    builder.adopt(X)
 
 
 def _read_header(file: IO[bytes], size: int, what: str) -> Header:
@@ -168,7 +168,7 @@ def _read_header(file: IO[bytes], size: int, what: str) -> Header:
     if dtype.hasobject:
         raise InputError(
             f"{what} holds pickled objects, which are never loaded. Save it with .astype(float), or .astype(str) "
-            f"for labels. {EVEN_THEM.replace('--resample', 'save them as .ts or Parquet, and --resample')}"
+            f"for labels. {RESAMPLE_HINT.replace('--resample', 'save them as .ts or Parquet, and --resample')}"
         )
     if not shape or min(shape) < 1 or not dtype.itemsize or dtype.shape or bool in map(type, shape):
         raise InputError(f"{what} holds no rows: its shape is {shape}.")
