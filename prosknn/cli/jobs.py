@@ -15,8 +15,8 @@ from prosknn.formats.cells import counted, printable
 from prosknn.formats.options import ReadOptions
 
 if TYPE_CHECKING:
-    from prosknn.workers.job import Job
-    from prosknn.workers.launching import Launcher
+    from prosknn.workers.steps.launching import Launcher
+    from prosknn.workers.store.job import Job
 
 JobId = Annotated[str, typer.Argument(metavar="JOB", help="The id that `prosknn submit` printed.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
@@ -49,10 +49,10 @@ def submit(
 ) -> None:
     """Queue a file for the workers and print the job's id. With no broker, run the job here."""
     from prosknn.settings import Runtime
-    from prosknn.workers.launching import Launcher
-    from prosknn.workers.models import SourceModel
-    from prosknn.workers.store import Store
-    from prosknn.workers.submission import check_key, checked_options, record
+    from prosknn.workers.steps.launching import Launcher
+    from prosknn.workers.steps.submission import check_key, checked_options, record
+    from prosknn.workers.store.models import SourceModel
+    from prosknn.workers.store.root import Store
 
     check_key(key)
     options = checked_options(
@@ -80,8 +80,8 @@ def submit(
 
 def status(job: JobId, as_json: AsJson = False, broker: UnusedBroker = None, store: StorePath = None) -> None:
     """Show a job's state, progress and certificate. For a failed job, show the cause."""
-    from prosknn.workers.status import as_plain, status_of
-    from prosknn.workers.store import Store
+    from prosknn.workers.store.root import Store
+    from prosknn.workers.store.status import as_plain, status_of
 
     found = status_of(Store(store).existing_job(job))
     if as_json:
@@ -111,9 +111,9 @@ def results(
 ) -> None:
     """Write a job's labels, in the order of its queries."""
     from prosknn.cli.file_options import unwinding_on_termination
-    from prosknn.workers.results import Waiter, export
-    from prosknn.workers.status import certificate_of
-    from prosknn.workers.store import Store
+    from prosknn.workers.store.results import Waiter, export
+    from prosknn.workers.store.root import Store
+    from prosknn.workers.store.status import certificate_of
 
     found = Store(store).existing_job(job)
     with unwinding_on_termination(), progress_bar() as progress:
@@ -126,9 +126,9 @@ def results(
 
 def jobs(as_json: AsJson = False, broker: UnusedBroker = None, store: StorePath = None) -> None:
     """List the store's jobs, oldest first."""
-    from prosknn.workers.housekeeping import statuses
-    from prosknn.workers.status import as_plain
-    from prosknn.workers.store import Store
+    from prosknn.workers.store.housekeeping import statuses
+    from prosknn.workers.store.root import Store
+    from prosknn.workers.store.status import as_plain
 
     job_store = Store(store)
     found = [as_plain(status) for status in statuses(job_store)]
@@ -146,8 +146,8 @@ def jobs(as_json: AsJson = False, broker: UnusedBroker = None, store: StorePath 
 
 def cancel(job: JobId, broker: UnusedBroker = None, store: StorePath = None) -> None:
     """Stop a job after the chunks in hand. `retry` resumes it."""
-    from prosknn.workers import housekeeping
-    from prosknn.workers.store import Store
+    from prosknn.workers.store import housekeeping
+    from prosknn.workers.store.root import Store
 
     housekeeping.cancel(Store(store).existing_job(job))
     say(f"Job {job} is cancelled.")
@@ -163,8 +163,8 @@ def retry(
     """Finish a failed, cancelled or interrupted job. The chunks that are done are kept."""
     from prosknn.cli.file_options import unwinding_on_termination
     from prosknn.settings import Runtime
-    from prosknn.workers.launching import Launcher, prepare_retry
-    from prosknn.workers.store import Store
+    from prosknn.workers.steps.launching import Launcher, prepare_retry
+    from prosknn.workers.store.root import Store
 
     job_store = Store(store)
     found = job_store.existing_job(job)
@@ -184,8 +184,8 @@ def purge(
     store: StorePath = None,
 ) -> None:
     """Delete jobs with their results. The store's copies of models that no job uses go too."""
-    from prosknn.workers import housekeeping
-    from prosknn.workers.store import Store
+    from prosknn.workers.store import housekeeping
+    from prosknn.workers.store.root import Store
 
     purged = housekeeping.purge(
         Store(store), job_ids or (), None if older_than is None else older_than * _SECONDS_A_DAY
@@ -216,7 +216,7 @@ def _saying_how_to_resume(job: "Job") -> Iterator[None]:
 
 def _report(job: "Job") -> None:
     from prosknn.workers.errors import JobError
-    from prosknn.workers.results import why_not_done
+    from prosknn.workers.store.results import why_not_done
 
     if job.ending() != "done":
         raise JobError(why_not_done(job))

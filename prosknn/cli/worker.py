@@ -35,9 +35,9 @@ def worker(
     """Work on queued jobs until SIGTERM or Ctrl-C. Run any number, one per GPU or per group of cores."""
     if not broker:
         raise InputError("a worker needs --broker or PROSKNN_BROKER. With neither, `prosknn submit` runs jobs itself.")
-    from prosknn.workers.address import Address
-    from prosknn.workers.store import Store
-    from prosknn.workers.worker import WorkerOptions, run_worker
+    from prosknn.workers.queue.address import Address
+    from prosknn.workers.store.root import Store
+    from prosknn.workers.worker.app import WorkerOptions, run_worker
 
     options = WorkerOptions(Address.parse(broker), Store(store).root, device, threads)
     raise typer.Exit(run_worker(options, metrics_host, metrics_port))

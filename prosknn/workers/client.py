@@ -11,13 +11,13 @@ from pydantic import ValidationError
 
 from prosknn.errors import InputError
 from prosknn.settings import Runtime
-from prosknn.workers import housekeeping
-from prosknn.workers.launching import Launcher, prepare_retry
-from prosknn.workers.messages import Reading, describe
-from prosknn.workers.records import draft_folder
-from prosknn.workers.results import JobResults, Waiter, collect, export
-from prosknn.workers.status import JobStatus, status_of
-from prosknn.workers.store import Store
+from prosknn.workers.queue.messages import Reading, describe
+from prosknn.workers.steps.launching import Launcher, prepare_retry
+from prosknn.workers.store import housekeeping
+from prosknn.workers.store.records import draft_folder
+from prosknn.workers.store.results import JobResults, Waiter, collect, export
+from prosknn.workers.store.root import Store
+from prosknn.workers.store.status import JobStatus, status_of
 
 
 class Client:
@@ -65,8 +65,8 @@ class Client:
         `read` holds the file's options, such as `{"id_column": "name"}`. Submitting the same job again under the
         same `key` returns the first one's id.
         """
-        from prosknn.workers import submission
-        from prosknn.workers.models import SourceModel
+        from prosknn.workers.steps import submission
+        from prosknn.workers.store.models import SourceModel
 
         submission.check_key(key)
         options = submission.checked_options(

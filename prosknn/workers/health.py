@@ -8,8 +8,8 @@ from typing import NamedTuple
 from prosknn.errors import ProsknnError
 from prosknn.storage.atomic import sync_folder
 from prosknn.workers.errors import StoreError, cause_of
-from prosknn.workers.records import draft_folder
-from prosknn.workers.store import Store
+from prosknn.workers.store.records import draft_folder
+from prosknn.workers.store.root import Store
 
 
 class Check(NamedTuple):
@@ -34,9 +34,9 @@ def _describe_broker(url: str | None) -> str:
     url = os.environ.get("PROSKNN_BROKER") if url is None else url
     if not url:
         return "none set, so jobs run in the process that submits them"
-    from prosknn.workers import topology
-    from prosknn.workers.address import Address
-    from prosknn.workers.broker import Broker
+    from prosknn.workers.queue import topology
+    from prosknn.workers.queue.address import Address
+    from prosknn.workers.queue.broker import Broker
 
     with Broker(Address.parse(url)) as broker:
         waiting, workers = broker.count(topology.WORK)

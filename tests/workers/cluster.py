@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prosknn.workers import topology
-from prosknn.workers.address import Address
 from prosknn.workers.client import Client
+from prosknn.workers.queue import topology
+from prosknn.workers.queue.address import Address
 from tests.workers.processes import ROOT, Worker, environment
 from tests.workers.rabbit import wait_until
 

@@ -19,11 +19,12 @@ from celery.signals import worker_process_init
 
 from prosknn.cli import main
 from prosknn.errors import FatalDeviceError
-from prosknn.workers import dispatch, job
+from prosknn.workers.queue import dispatch
+from prosknn.workers.store import job
 
 FAULTS = Path(os.environ["FAULTS"])
 
-job.PULSE_SECONDS = 0.2
+job.HEARTBEAT_SECONDS = 0.2
 dispatch.SILENCE_SECONDS = 3
 dispatch.SWEEP_SECONDS = 0.5
 
@@ -73,7 +74,7 @@ class OnImport(MetaPathFinder):
     """Patches the executor only in the processes that import it by themselves, which a worker's parent must not."""
 
     def find_spec(self, name, path, target=None):
-        if name != "prosknn.workers.execution":
+        if name != "prosknn.workers.steps.execution":
             return None
         spec = PathFinder.find_spec(name, path)
         execute = spec.loader.exec_module

@@ -17,8 +17,8 @@ from prosknn.classifier.model import Model
 from prosknn.estimators.plan import Certificate, Plan
 from prosknn.settings import Runtime, Settings
 from prosknn.workers.client import Client
-from prosknn.workers.execution import chunk_rows
-from prosknn.workers.records import Options
+from prosknn.workers.steps.execution import chunk_rows
+from prosknn.workers.store.records import Options
 from tests import naive
 from tests.workers.cluster import CHUNK_ROWS, SEED, assert_same
 

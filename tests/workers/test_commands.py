@@ -9,10 +9,8 @@ import signal
 import numpy as np
 import pytest
 
-from prosknn.errors import InputError
-from prosknn.workers.address import Address
 from prosknn.workers.health import check_service
-from prosknn.workers.store import job_id_for
+from prosknn.workers.store.root import job_id_for
 from tests.support import run_prosknn, run_python
 from tests.workers.cluster import CHUNK_ROWS, CHUNKS, PATIENCE, SEED, Faults, assert_same
 from tests.workers.rabbit import reserve_port
@@ -127,44 +125,3 @@ def test_the_health_checks_pass_with_nothing_set_and_name_what_is_wrong(dead_bro
     assert (broker.healthy, store.healthy) == (False, False)
     assert "Connection refused" in broker.detail
     assert "is not a folder" in store.detail
-
-
-@pytest.mark.parametrize(
-    "url",
-    [
-        "amqp://",
-        "amqp:///vhost",
-        "amqp://user:hunter2@",
-        "user:hunter2@host",
-        "redis://user:hunter2@host",
-        "amqp://user:hunter2/more@host",
-        "amqp://user:123/hunter2@host",
-        "amqp://user:123#hunter2@host",
-        "amqp://user:123?hunter2@host",
-        "amqp://user:[hunter2@host",
-        "amqp://user:hunter2@host:0",
-        "amqp://user:hunter2@one;amqp://user:hunter2@two",
-        "amqp://host/?password=hunter2",
-        "amqp://user:hunter2@host/?heartbeat=0",
-        "amqp://user:hunter2@host/?cacertfile=ca.pem",
-        "amqps://user:hunter2@host/?cacertfile=absent.pem",
-    ],
-)
-def test_a_bad_url_is_refused_without_being_repeated(url):
-    with pytest.raises(InputError) as refusal:
-        Address.parse(url)
-    assert "hunter2" not in str(refusal.value)
-
-
-@pytest.mark.parametrize(
-    ("url", "parts"),
-    [
-        ("amqp://user:p%40%2Fss@host//", ("host", 5672, "/", "p@/ss")),
-        ("amqps://user:p@ss@host/labels%2Fnight", ("host", 5671, "labels/night", "p@ss")),
-        ("amqp://user:pass@[::1]:1234", ("[::1]", 1234, "/", "pass")),
-    ],
-)
-def test_a_url_is_read_as_rabbitmq_writes_it_and_shown_without_its_password(url, parts):
-    address = Address.parse(url)
-    assert (address.host, address.port, address.vhost, address.password) == parts
-    assert address.password not in f"{address} {address!r}"

@@ -14,7 +14,7 @@ def _quorum_queue(name: str, arguments: dict[str, Any]) -> Queue:
     return Queue(name, EXCHANGE, routing_key=name, queue_arguments={"x-queue-type": "quorum", **arguments})
 
 
-def _giving_up_to(queue: Queue, limit: int) -> dict[str, Any]:
+def _dead_lettering_to(queue: Queue, limit: int) -> dict[str, Any]:
     return {
         "x-delivery-limit": limit,
         "x-dead-letter-exchange": EXCHANGE.name,
@@ -26,8 +26,8 @@ def _giving_up_to(queue: Queue, limit: int) -> dict[str, Any]:
 
 DEAD = _quorum_queue("prosknn.dead", {})  # tasks given up on, until a worker records them as failed jobs
 REJECTED = _quorum_queue("prosknn.rejected", {})  # intake messages that made no job, kept for their senders
-WORK = _quorum_queue("prosknn.work", _giving_up_to(DEAD, DELIVERY_LIMIT))
-INTAKE = _quorum_queue("prosknn.intake", _giving_up_to(REJECTED, 20))
+WORK = _quorum_queue("prosknn.work", _dead_lettering_to(DEAD, DELIVERY_LIMIT))
+INTAKE = _quorum_queue("prosknn.intake", _dead_lettering_to(REJECTED, 20))
 
 
 def declare(channel: Any) -> None:

@@ -4,10 +4,10 @@ import os
 import signal
 import time
 
-from prosknn.workers import dispatch, topology
-from prosknn.workers.address import Address
-from prosknn.workers.broker import Broker
-from prosknn.workers.store import Store, job_id_for
+from prosknn.workers.queue import dispatch, topology
+from prosknn.workers.queue.address import Address
+from prosknn.workers.queue.broker import Broker
+from prosknn.workers.store.root import Store, job_id_for
 from tests.workers.cluster import CHUNK_ROWS, CHUNKS, PATIENCE, SEED
 from tests.workers.rabbit import group_members, wait_until
 

@@ -6,10 +6,10 @@ from contextlib import suppress
 
 from prosknn.errors import InputError
 from prosknn.workers.errors import JobError
-from prosknn.workers.job import Job
-from prosknn.workers.records import remove_folder
-from prosknn.workers.status import JobStatus, status_of
-from prosknn.workers.store import Store
+from prosknn.workers.store.job import Job
+from prosknn.workers.store.records import remove_folder
+from prosknn.workers.store.root import Store
+from prosknn.workers.store.status import JobStatus, status_of
 
 
 def statuses(store: Store) -> list[JobStatus]:
@@ -34,7 +34,7 @@ def purge(store: Store, job_ids: Sequence[str], older_than: float | None) -> lis
     if older_than is None:
         jobs = [store.existing_job(job_id) for job_id in dict.fromkeys(job_ids)]
         for job in jobs:
-            if job.is_attended() and not job.has_ended():
+            if job.is_active() and not job.has_ended():
                 raise JobError(f"job {job.id} has not ended. `prosknn cancel {job.id}` stops it.")
     elif older_than >= 0:
         jobs = [job for job in store.all_jobs() if job.has_ended() and time.time() - job.last_change() >= older_than]
@@ -43,5 +43,5 @@ def purge(store: Store, job_ids: Sequence[str], older_than: float | None) -> lis
     for job in jobs:
         job.open_marker.unlink(missing_ok=True)
         remove_folder(job.folder)
-    store.tidy()
+    store.remove_unused()
     return [job.id for job in jobs]

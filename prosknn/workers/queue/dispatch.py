@@ -10,13 +10,13 @@ before it has been delivered, so an open job that was silent by then has no mess
 import logging
 import time
 
-from prosknn.workers import topology
-from prosknn.workers.broker import Broker
-from prosknn.workers.job import SILENCE_SECONDS, Job, modified
-from prosknn.workers.messages import MAX_MESSAGE_BYTES, VERSION, key_in
-from prosknn.workers.metrics import metrics
-from prosknn.workers.status import as_plain, status_of
-from prosknn.workers.store import Store
+from prosknn.workers.queue import topology
+from prosknn.workers.queue.broker import Broker
+from prosknn.workers.queue.messages import MAX_MESSAGE_BYTES, VERSION, key_in
+from prosknn.workers.queue.metrics import metrics
+from prosknn.workers.store.job import SILENCE_SECONDS, Job, modified
+from prosknn.workers.store.root import Store
+from prosknn.workers.store.status import as_plain, status_of
 
 # Messages outlive a release, so these names and their tasks' arguments are fixed.
 CHUNK_TASK, ADMIT_TASK, SWEEP_TASK = "prosknn.chunk", "prosknn.admit", "prosknn.sweep"
@@ -28,16 +28,16 @@ log = logging.getLogger("prosknn")
 
 def enqueue(broker: Broker, job: Job) -> None:
     """Put the job in the workers' care. Starting from chunk 0 is always right: finished chunks are passed over."""
-    job.hand_to_workers()
-    job.forget_offers()
+    job.mark_open()
+    job.clear_published()
     broker.send_task(CHUNK_TASK, job.id, 0)
 
 
-def offer_next(broker: Broker, job: Job, after: int) -> None:
+def publish_next(broker: Broker, job: Job, after: int) -> None:
     chunk = job.next_unfinished(after)
-    if chunk is not None and not job.was_offered(chunk):
+    if chunk is not None and not job.was_published(chunk):
         broker.send_task(CHUNK_TASK, job.id, chunk)
-        job.note_offer(chunk)
+        job.mark_published(chunk)
 
 
 def announce_if_ended(broker: Broker, job: Job) -> None:
@@ -47,7 +47,7 @@ def announce_if_ended(broker: Broker, job: Job) -> None:
     status = status_of(job)
     broker.send_event(f"job.{status.state}", {"version": VERSION, **as_plain(status)})
     job.open_marker.unlink(missing_ok=True)
-    job.forget_offers()
+    job.clear_published()
     log.info("job=%s %s", job.id, status.state)
     if not job.has_ended():  # retried meanwhile
         enqueue(broker, job)
@@ -67,7 +67,7 @@ def request_sweep(broker: Broker, store: Store) -> None:
     if abs(time.time() - modified(store.swept)) < SWEEP_SECONDS or not store.open_jobs():
         return
     store.swept.touch()
-    # The file's time is the store's own clock, which also times the jobs' pulses.
+    # The file's time is the store's own clock, which also times the jobs' heartbeats.
     broker.send_task(SWEEP_TASK, modified(store.swept) - SILENCE_SECONDS)
 
 

@@ -22,16 +22,16 @@ from celery.exceptions import SecurityWarning
 
 from prosknn.errors import DeviceError
 from prosknn.formats.cells import printable
-from prosknn.workers import topology
-from prosknn.workers.address import Address
-from prosknn.workers.metrics import serving_metrics
-from prosknn.workers.store import Store
+from prosknn.workers.queue import topology
+from prosknn.workers.queue.address import Address
+from prosknn.workers.queue.metrics import serving_metrics
+from prosknn.workers.store.root import Store
 
 log = logging.getLogger("prosknn")
 
 _CELERY_SETTINGS = {
-    "include": ["prosknn.workers.tasks"],
-    "worker_consumer": "prosknn.workers.consumers:Consumer",
+    "include": ["prosknn.workers.worker.tasks"],
+    "worker_consumer": "prosknn.workers.worker.consumers:Consumer",
     "task_queues": [topology.WORK],
     "task_default_queue": topology.WORK.name,
     "task_create_missing_queues": False,
@@ -130,7 +130,7 @@ class _OneLine(logging.Formatter):
         return printable(super().formatMessage(record))
 
 
-def _calm_reconnection(record: logging.LogRecord) -> bool:
+def _filter_reconnection_noise(record: logging.LogRecord) -> bool:
     """After each lost connection Celery warns of a setting that we chose, and calls a late acknowledgement critical."""
     if str(record.msg).startswith(("Couldn't ack", "Couldn't reject")):
         log.info("a task ended after its connection was lost, so the broker delivers it again")
@@ -142,6 +142,6 @@ def _calm_reconnection(record: logging.LogRecord) -> bool:
 def _set_up_logging(**_: Any) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_OneLine("%(asctime)s %(levelname)s %(message)s"))
-    handler.addFilter(_calm_reconnection)
+    handler.addFilter(_filter_reconnection_noise)
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     log.setLevel(logging.INFO)

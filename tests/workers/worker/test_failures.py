@@ -10,10 +10,10 @@ from prosknn import ProsknnError
 from prosknn.classifier.model import Model
 from prosknn.settings import Runtime, Settings
 from prosknn.storage.directory import fingerprint
-from prosknn.workers import topology
-from prosknn.workers.address import Address
-from prosknn.workers.broker import Broker
 from prosknn.workers.health import check_service
+from prosknn.workers.queue import topology
+from prosknn.workers.queue.address import Address
+from prosknn.workers.queue.broker import Broker
 from tests.support import run_prosknn
 from tests.workers.cluster import CHUNKS, PATIENCE, SEED
 from tests.workers.rabbit import wait_until

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 from prosknn.workers.errors import JobError, StoreError
-from prosknn.workers.job import Job
+from prosknn.workers.store.job import Job
 
 if TYPE_CHECKING:
     from prosknn.estimators.plan import Certificate
@@ -29,9 +29,9 @@ def as_plain(status: JobStatus) -> dict[str, Any]:
 
 
 def state_of(job: Job) -> str:
-    # In this order: a job is attended until after it has ended, so one that ends just now is not "interrupted".
-    attended, ending = job.is_attended(), job.ending()
-    if ending or not attended:
+    # In this order: a job is active until after it has ended, so one that ends just now is not "interrupted".
+    active, ending = job.is_active(), job.ending()
+    if ending or not active:
         return ending or "interrupted"
     return "running" if job.is_planned() or job.started.exists() else "queued"
 

@@ -9,12 +9,12 @@ from prosknn.errors import ProsknnError
 from prosknn.estimators.plan import Plan
 from prosknn.settings import Runtime
 from prosknn.workers.errors import cause_of
-from prosknn.workers.inputs import read_queries
-from prosknn.workers.job import Job, pulsing
-from prosknn.workers.models import OpenModels
-from prosknn.workers.records import Options
-from prosknn.workers.results import write_chunk
-from prosknn.workers.store import Store
+from prosknn.workers.store.inputs import read_queries
+from prosknn.workers.store.job import Job, heartbeating
+from prosknn.workers.store.models import OpenModels
+from prosknn.workers.store.records import Options
+from prosknn.workers.store.results import write_chunk
+from prosknn.workers.store.root import Store
 
 # In the units of Collection.row_cost, of which a core does about 10^11 a second.
 _CHUNK_COST = 2e11  # per thread: long beside a chunk's messages and syncs, and little to lose in a crash
@@ -74,8 +74,8 @@ class Executor:
     def run(self, job: Job) -> None:
         """Do all that is left of the job here. A failure is recorded in the store, as a worker would."""
         try:
-            job.pulse.touch()
-            with pulsing(job.pulse, job.open_marker):
+            job.heartbeat.touch()
+            with heartbeating(job.heartbeat, job.open_marker):
                 self._run(job)
         except (ProsknnError, OSError, MemoryError) as error:
             if not job.exists():
@@ -83,7 +83,7 @@ class Executor:
             job.fail(cause_of(error))
         finally:
             with suppress(OSError):
-                job.pulse.unlink()
+                job.heartbeat.unlink()
 
     def _run(self, job: Job) -> None:
         if not job.is_planned():

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from prosknn.errors import InputError
-from prosknn.workers.messages import MAX_MESSAGE_BYTES, key_in, parse_submission
-from prosknn.workers.store import Store
-from prosknn.workers.submission import record_message
+from prosknn.workers.queue.messages import MAX_MESSAGE_BYTES, key_in, parse_submission
+from prosknn.workers.steps.submission import record_message
+from prosknn.workers.store.root import Store
 from tests.workers.cluster import CHUNK_ROWS, PATIENCE, SEED
 from tests.workers.rabbit import wait_until
 

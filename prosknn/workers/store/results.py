@@ -14,10 +14,10 @@ from prosknn.formats.cells import printable
 from prosknn.formats.writing import open_results
 from prosknn.storage.atomic import atomic_file
 from prosknn.storage.npy import unpack
-from prosknn.workers import inputs
 from prosknn.workers.errors import JobError, StoreError
-from prosknn.workers.job import Job
-from prosknn.workers.status import certificate_of, state_of, status_of
+from prosknn.workers.store import inputs
+from prosknn.workers.store.job import Job
+from prosknn.workers.store.status import certificate_of, state_of, status_of
 
 _COLUMNS = ("probability", "exact", "leaves_visited", "rows_scanned")
 _SHORTEST_POLL, _LONGEST_POLL = 0.01, 1.0

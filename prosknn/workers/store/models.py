@@ -10,8 +10,8 @@ from prosknn.classifier.model import Model
 from prosknn.errors import ModelError
 from prosknn.storage.atomic import sync_folder
 from prosknn.storage.directory import MANIFEST, fingerprint
-from prosknn.workers.records import draft_folder, remove_folder, rename_if_first
-from prosknn.workers.store import Store
+from prosknn.workers.store.records import draft_folder, remove_folder, rename_if_first
+from prosknn.workers.store.root import Store
 
 _MODELS_KEPT_OPEN = 3
 _SUSPECT = ".suspect"  # in a copy that a worker has refused
@@ -30,7 +30,7 @@ class SourceModel(NamedTuple):
                 return cls(path, name, model)
 
 
-def keep_model(store: Store, source: Path, name: str) -> None:
+def copy_model(store: Store, source: Path, name: str) -> None:
     """Copy a model into the store, unless it is there and not known to be damaged."""
     target = store.models / name
     if target.is_dir() and not (target / _SUSPECT).exists():
@@ -51,7 +51,7 @@ def keep_model(store: Store, source: Path, name: str) -> None:
         rename_if_first(draft, target)
 
 
-def mend_model(store: Store, name: str, source: Path) -> None:
+def repair_model(store: Store, name: str, source: Path) -> None:
     """Check the store's copy, and restore it from the original if it is damaged and the original is unchanged."""
     target = store.models / name
     try:
@@ -61,7 +61,7 @@ def mend_model(store: Store, name: str, source: Path) -> None:
         _mark_suspect(target)
         with suppress(ModelError):
             if fingerprint(source) == name:
-                keep_model(store, source, name)
+                copy_model(store, source, name)
                 return
         raise ModelError(f"{damage} Submitting any job with the same model also restores it.") from None
 

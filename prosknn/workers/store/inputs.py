@@ -3,7 +3,7 @@
 queries.npy                    the rows, in the type that they came in
 classes.npy or classes.json    the model's, so that results can be read without it; JSON holds Python objects
 ids.npy, id_text.npy           if the rows have ids: their values, or offsets into their UTF-8 text
-labels.npy                     if the rows have labels: places among the classes, or -1
+labels.npy                     if the rows have labels: indices into the classes, or -1
 """
 
 import json
@@ -37,8 +37,8 @@ def write_inputs(folder: Path, table: Table, classes: np.ndarray) -> None:
     elif table.ids is not None:
         _copy(folder / "ids.npy", table.ids)
     if table.labels is not None:
-        place = {label: code for code, label in enumerate(classes.tolist())}
-        codes = (np.array([place.get(label, -1) for label in b.tolist()], np.int32) for b in _blocks(table.labels))
+        index = {label: code for code, label in enumerate(classes.tolist())}
+        codes = (np.array([index.get(label, -1) for label in b.tolist()], np.int32) for b in _blocks(table.labels))
         _write(folder / "labels.npy", np.dtype(np.int32), table.labels.shape, codes)
 
 

@@ -14,19 +14,19 @@ from celery.worker import consumer, request
 from kombu.common import ignore_errors
 
 from prosknn.errors import InputError, ProsknnError
-from prosknn.workers import dispatch, topology
-from prosknn.workers.broker import Broker
 from prosknn.workers.errors import BrokerError, cause_of
-from prosknn.workers.messages import parse_submission
-from prosknn.workers.metrics import metrics
-from prosknn.workers.store import Store
+from prosknn.workers.queue import dispatch, topology
+from prosknn.workers.queue.broker import Broker
+from prosknn.workers.queue.messages import parse_submission
+from prosknn.workers.queue.metrics import metrics
+from prosknn.workers.store.root import Store
 
 DEVICE_FAILURE_STATUS = 75  # a child that exits with it has written down why
 
 log = logging.getLogger("prosknn")
 
 
-class Duties(bootsteps.StartStopStep):
+class ServiceConsumer(bootsteps.StartStopStep):
     """Started on each new connection to the broker, and stopped when it is lost."""
 
     requires = ("celery.worker.consumer.connection:Connection",)
@@ -43,7 +43,7 @@ class Duties(bootsteps.StartStopStep):
         topology.declare(self.channel)
         self.channel.basic_qos(0, 1, False)
         # Below kombu's Consumer, which would unpack and decode a body before its size could be checked.
-        for queue, handler in ((topology.INTAKE, self._take_in), (topology.DEAD, self._give_up)):
+        for queue, handler in ((topology.INTAKE, self._forward_intake), (topology.DEAD, self._record_dead_task)):
             self.channel.basic_consume(queue.name, callback=partial(self._handle, handler))
         self.timer = parent.timer.call_repeatedly(dispatch.SWEEP_SECONDS, self._request_sweep)
         metrics().connected.set(1)
@@ -69,8 +69,8 @@ class Duties(bootsteps.StartStopStep):
         else:
             message.channel.basic_ack(message.delivery_tag)
 
-    def _take_in(self, body: bytes, headers: dict[str, Any]) -> None:
-        """The files are read by a child: that may take long, or crash."""
+    def _forward_intake(self, body: bytes, headers: dict[str, Any]) -> None:
+        """Pass a valid message to a child, because reading its files may take long, or crash."""
         try:
             parse_submission(body)
         except InputError as error:
@@ -78,7 +78,7 @@ class Duties(bootsteps.StartStopStep):
         else:
             self.broker.send_task(dispatch.ADMIT_TASK, body.decode())
 
-    def _give_up(self, body: bytes, headers: dict[str, Any]) -> None:
+    def _record_dead_task(self, body: bytes, headers: dict[str, Any]) -> None:
         crashed = headers.get("x-first-death-reason") == "delivery_limit"
         fate = f"lost its worker {topology.DELIVERY_LIMIT + 1} times" if crashed else "met an error in its worker"
         try:
@@ -115,7 +115,7 @@ class Consumer(consumer.Consumer):
     class Blueprint(consumer.Consumer.Blueprint):
         # Celery's list would add 28 queues for delayed delivery, which no task uses.
         default_steps: ClassVar[list[Any]] = [
-            Duties,
+            ServiceConsumer,
             "celery.worker.consumer.tasks:Tasks",
             "celery.worker.consumer.consumer:Evloop",
         ]

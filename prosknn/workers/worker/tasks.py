@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING, Any
 from celery import shared_task
 
 from prosknn.errors import FatalDeviceError, ProsknnError
-from prosknn.workers import dispatch
-from prosknn.workers.broker import Broker
-from prosknn.workers.consumers import DEVICE_FAILURE_STATUS, Request
 from prosknn.workers.errors import BrokerError, cause_of
-from prosknn.workers.job import Job, pulsing
-from prosknn.workers.messages import parse_submission
-from prosknn.workers.metrics import metrics
-from prosknn.workers.store import Store
+from prosknn.workers.queue import dispatch
+from prosknn.workers.queue.broker import Broker
+from prosknn.workers.queue.messages import parse_submission
+from prosknn.workers.queue.metrics import metrics
+from prosknn.workers.store.job import Job, heartbeating
+from prosknn.workers.store.root import Store
+from prosknn.workers.worker.consumers import DEVICE_FAILURE_STATUS, Request
 
 if TYPE_CHECKING:
-    from prosknn.workers.execution import Executor
+    from prosknn.workers.steps.execution import Executor
 
 log = logging.getLogger("prosknn")
 
@@ -33,7 +33,7 @@ def run_chunk(task: Any, job_id: str, chunk: int) -> None:
     if not job.exists():
         log.warning("job=%s is not in the store %s: it was purged, or submitted to another store", job.id, store.root)
         return
-    with pulsing(job.open_marker):
+    with heartbeating(job.open_marker):
         if not job.has_ended():
             with _recording_failure(job, chunk):
                 _advance(_executor(task.app), broker, job, chunk)
@@ -43,7 +43,7 @@ def run_chunk(task: Any, job_id: str, chunk: int) -> None:
 
 @shared_task(name=dispatch.ADMIT_TASK, bind=True, Request=Request)
 def admit(task: Any, message: str) -> None:
-    from prosknn.workers.submission import record_message
+    from prosknn.workers.steps.submission import record_message
 
     broker = _broker(task.app)
     try:
@@ -69,7 +69,7 @@ def _advance(executor: "Executor", broker: Broker, job: Job, chunk: int) -> None
     if chunk not in range(job.chunk_count):  # from before the job was certified again
         return
     with _leaving_to_the_sweep(job):
-        dispatch.offer_next(broker, job, chunk)
+        dispatch.publish_next(broker, job, chunk)
     if job.has_result(chunk):
         return
     started = time.perf_counter()
@@ -121,7 +121,7 @@ def _broker(app: Any) -> Broker:
 def _executor(app: Any) -> "Executor":
     # Imported here because the parent imports this module too.
     from prosknn.settings import Runtime
-    from prosknn.workers.execution import Executor
+    from prosknn.workers.steps.execution import Executor
 
     options = app.conf.prosknn
     return Executor(_store(app), Runtime(device=options.device, n_jobs=options.threads))

@@ -18,12 +18,12 @@ from prosknn.limits import MAX_ROWS
 from prosknn.settings import check_bound, check_count
 from prosknn.storage.atomic import sync_folder
 from prosknn.workers.errors import StoreError, cause_of
-from prosknn.workers.inputs import holds, write_inputs
-from prosknn.workers.job import Job
-from prosknn.workers.messages import MAX_KEY_CHARACTERS, Reading, Submission, describe
-from prosknn.workers.models import SourceModel, keep_model
-from prosknn.workers.records import Options, Request, draft_folder, rename_if_first
-from prosknn.workers.store import Store, job_id_for
+from prosknn.workers.queue.messages import MAX_KEY_CHARACTERS, Reading, Submission, describe
+from prosknn.workers.store.inputs import holds, write_inputs
+from prosknn.workers.store.job import Job
+from prosknn.workers.store.models import SourceModel, copy_model
+from prosknn.workers.store.records import Options, Request, draft_folder, rename_if_first
+from prosknn.workers.store.root import Store, job_id_for
 
 _SEEDS = 2**63
 
@@ -97,15 +97,15 @@ def record(
 def _write(store: Store, job: Job, request: Request, source: SourceModel, table: Table, for_workers: bool) -> bool:
     """False if another process has just recorded a job with the same key."""
     with draft_folder(store.jobs) as draft:
-        Job.lay_out(draft, request)  # first, which keeps `purge` away from the model
-        keep_model(store, source.path, source.name)
+        Job.initialise(draft, request)  # first, so that `purge` sees the model as in use
+        copy_model(store, source.path, source.name)
         write_inputs(draft, table, source.model.classes)
         sync_folder(draft)
         # Before the job exists, so that there is no moment at which nobody looks after it.
         if for_workers:
-            job.hand_to_workers()
+            job.mark_open()
         else:
-            (draft / job.pulse.name).touch()
+            (draft / job.heartbeat.name).touch()
         return rename_if_first(draft, job.folder)
 
 

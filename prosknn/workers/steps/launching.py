@@ -10,12 +10,12 @@ from urllib.request import url2pathname
 
 from prosknn.settings import Runtime
 from prosknn.workers.errors import BrokerError, StoreError
-from prosknn.workers.job import Job
-from prosknn.workers.results import read_chunk
-from prosknn.workers.store import Store
+from prosknn.workers.store.job import Job
+from prosknn.workers.store.results import read_chunk
+from prosknn.workers.store.root import Store
 
 if TYPE_CHECKING:
-    from prosknn.workers.broker import Broker
+    from prosknn.workers.queue.broker import Broker
 
 
 class Launcher(ExitStack):
@@ -30,9 +30,9 @@ class Launcher(ExitStack):
 
     def __enter__(self) -> Self:
         if self._url:
-            from prosknn.workers import topology
-            from prosknn.workers.address import Address
-            from prosknn.workers.broker import Broker
+            from prosknn.workers.queue import topology
+            from prosknn.workers.queue.address import Address
+            from prosknn.workers.queue.broker import Broker
 
             self.broker = self.enter_context(Broker(Address.parse(self._url)))
             _, self.workers = self.broker.count(topology.WORK)
@@ -44,11 +44,11 @@ class Launcher(ExitStack):
 
     def start(self, job: Job, progress: Callable[[str, int, int], None] | None = None) -> None:
         if self.broker is None:
-            from prosknn.workers.execution import Executor
+            from prosknn.workers.steps.execution import Executor
 
             Executor(self._store, replace(self._runtime, progress=progress)).run(job)
             return
-        from prosknn.workers.dispatch import enqueue
+        from prosknn.workers.queue.dispatch import enqueue
 
         try:
             enqueue(self.broker, job)
@@ -63,9 +63,9 @@ def prepare_retry(store: Store, job: Job) -> bool:
     if job.ending() == "done":
         return False
     if job.ending() == "failed":
-        from prosknn.workers.models import mend_model
+        from prosknn.workers.store.models import repair_model
 
-        mend_model(store, job.request.model, Path(url2pathname(urlsplit(job.request.model_source).path)))
+        repair_model(store, job.request.model, Path(url2pathname(urlsplit(job.request.model_source).path)))
     job.reopen()
     return True
 

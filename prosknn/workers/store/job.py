@@ -8,7 +8,7 @@ spare                       room set aside at submission, so that a cause can be
 crash                       why a worker's child last died on this job
 offered/N                   chunk N has been published; a hint that saves duplicate work
 started                     a worker has begun to certify the job
-pulse                       its time is the last sign of life of a run with no broker
+pulse                       the heartbeat of a run with no broker: its time is the last sign of life
 """
 
 import os
@@ -23,22 +23,22 @@ from pathlib import Path
 
 from prosknn.storage.atomic import atomic_file, sync, sync_folder
 from prosknn.workers.errors import StoreError
-from prosknn.workers.records import Layout, Request, draft_folder, remove_folder, rename_if_first
+from prosknn.workers.store.records import Layout, Request, draft_folder, remove_folder, rename_if_first
 
-PULSE_SECONDS = 2.0
-SILENCE_SECONDS = 10.0  # a job with no pulse for this long has nobody working on it
+HEARTBEAT_SECONDS = 2.0
+SILENCE_SECONDS = 10.0  # a job with no heartbeat for this long has nobody working on it
 _CAUSE_BYTES = 2048
 
 
 class Job:
     def __init__(self, job_id: str, folder: Path, open_marker: Path) -> None:
         self.id, self.folder, self.open_marker = job_id, folder, open_marker
-        self.pulse, self.started, self.plan_folder = folder / "pulse", folder / "started", folder / "plan"
+        self.heartbeat, self.started, self.plan_folder = folder / "pulse", folder / "started", folder / "plan"
         self._failed, self._cancelled, self._spare = folder / "failed", folder / "cancelled", folder / "spare"
         self._crash, self._results, self._offered = folder / "crash", folder / "results", folder / "offered"
 
     @staticmethod
-    def lay_out(draft: Path, request: Request) -> None:
+    def initialise(draft: Path, request: Request) -> None:
         (draft / "request.json").write_bytes(request.to_bytes())
         (draft / "spare").write_bytes(b" " * _CAUSE_BYTES)
         (draft / "results").mkdir()
@@ -66,7 +66,7 @@ class Job:
             rename_if_first(draft, self.plan_folder)
 
     def forget_plan(self) -> None:
-        """The results go first: they may not outlive the rule that they were made under."""
+        """Remove the results before the plan, so that none is ever paired with another stopping rule."""
         remove_folder(self._results)
         self._results.mkdir(exist_ok=True)
         remove_folder(self.plan_folder)
@@ -164,24 +164,24 @@ class Job:
             path.unlink(missing_ok=True)
         sync(self.folder)
 
-    def was_offered(self, chunk: int) -> bool:
+    def was_published(self, chunk: int) -> bool:
         return (self._offered / str(chunk)).exists()
 
-    def note_offer(self, chunk: int) -> None:
+    def mark_published(self, chunk: int) -> None:
         with suppress(OSError):
             self._offered.mkdir(exist_ok=True)
             (self._offered / str(chunk)).touch()
 
-    def forget_offers(self) -> None:
+    def clear_published(self) -> None:
         shutil.rmtree(self._offered, ignore_errors=True)
 
-    def hand_to_workers(self) -> None:
+    def mark_open(self) -> None:
         self.open_marker.touch()
         sync(self.open_marker.parent)
 
-    def is_attended(self) -> bool:
+    def is_active(self) -> bool:
         """Whether the workers, or a live run with no broker, will go on with the job."""
-        return self.open_marker.exists() or time.time() - modified(self.pulse) < SILENCE_SECONDS
+        return self.open_marker.exists() or time.time() - modified(self.heartbeat) < SILENCE_SECONDS
 
 
 def modified(path: Path) -> float:
@@ -192,7 +192,7 @@ def modified(path: Path) -> float:
 
 
 @contextmanager
-def pulsing(*markers: Path) -> Iterator[None]:
+def heartbeating(*markers: Path) -> Iterator[None]:
     """Keep the times of the `markers` that exist fresh, however long the block takes."""
     stopped = threading.Event()
 
@@ -202,11 +202,11 @@ def pulsing(*markers: Path) -> Iterator[None]:
                 os.utime(marker)
 
     def beat() -> None:
-        while not stopped.wait(PULSE_SECONDS):
+        while not stopped.wait(HEARTBEAT_SECONDS):
             touch()
 
     touch()
-    thread = threading.Thread(target=beat, name="pulse", daemon=True)
+    thread = threading.Thread(target=beat, name="heartbeat", daemon=True)
     thread.start()
     try:
         yield

@@ -19,8 +19,8 @@ from pathlib import Path
 from prosknn.errors import InputError
 from prosknn.storage.atomic import atomic_file
 from prosknn.workers.errors import JobError, StoreError
-from prosknn.workers.job import Job
-from prosknn.workers.records import DRAFTS, FINGERPRINT, FORMAT, Request, Stamp, draft_folder, rename_if_first
+from prosknn.workers.store.job import Job
+from prosknn.workers.store.records import DRAFTS, FINGERPRINT, FORMAT, Request, Stamp, draft_folder, rename_if_first
 
 _ID_DIGITS = 20
 _JOB_ID = re.compile(f"[0-9a-f]{{{_ID_DIGITS}}}")
@@ -86,7 +86,7 @@ class Store:
             raise InputError(f"{name!r} is outside the store. Name files by their path from the store's root.")
         return path
 
-    def tidy(self) -> None:
+    def remove_unused(self) -> None:
         """Remove what killed processes left behind, and the models that no job uses."""
         for draft in (*self.jobs.glob(DRAFTS), *self.models.glob(DRAFTS)):
             with suppress(FileNotFoundError):
@@ -98,7 +98,7 @@ class Store:
                 self._remove_model(model)
 
     def _remove_model(self, model: Path) -> None:
-        # A submitter writes its request before it looks for the model: either it sees the model gone, or we see it.
+        # A submitter writes its request before it looks for the model, so the second look finds any new user.
         with draft_folder(self.models) as bin_, suppress(FileNotFoundError):
             aside = model.rename(bin_ / model.name)
             if model.name in self._models_in_use():

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from prosknn.errors import InputError
-from prosknn.workers.records import Options
+from prosknn.workers.store.records import Options
 
 VERSION = 1
 MAX_MESSAGE_BYTES = 64 << 10

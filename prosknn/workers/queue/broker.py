@@ -11,9 +11,9 @@ import amqp
 import kombu
 from amqp.exceptions import AccessRefused, AMQPError, MessageNacked, NotAllowed, PreconditionFailed
 
-from prosknn.workers import topology
-from prosknn.workers.address import TIMEOUT, Address
 from prosknn.workers.errors import BrokerError
+from prosknn.workers.queue import topology
+from prosknn.workers.queue.address import TIMEOUT, Address
 
 _FAILURES = (OSError, UnicodeError, AMQPError, MessageNacked, kombu.exceptions.KombuError)
 _PERSISTENT = 2

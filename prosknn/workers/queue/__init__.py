@@ -1,0 +1,1 @@
+"""RabbitMQ: its address and queues, publishing, what the messages say and when they are sent."""
