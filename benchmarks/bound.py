@@ -9,15 +9,18 @@ which are the rows that the calibration queries were drawn from. A real batch do
 import argparse
 import math
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from multiprocessing import get_context
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import load_dataset, print_table
-from prosknn.classifier.certification import CalibratedRule
+from prosknn import Certificate
 from prosknn.classifier.model import Model
-from prosknn.estimators.class_model import ClassModel, Traces
+from prosknn.estimators.certification import CalibratedRule
+from prosknn.estimators.class_model import ClassModel
+from prosknn.estimators.traces import Traces
 from prosknn.search.loop import Batch
 from prosknn.settings import Runtime, Settings
 
@@ -30,26 +33,27 @@ _PAPER_PREDICTORS = 2  # distance and agreement; the class has its own terms
 def outcome(scores: np.ndarray, traces: Traces, threshold: float, judged: np.ndarray) -> tuple[float, float]:
     """The share of the judged queries that differ from exact k-NN, and their mean rows scanned."""
     stops = (scores >= threshold).argmax(0)[judged], judged
-    return float((traces.labels[stops] != traces.labels[-1, judged]).mean()), float(traces.rows[stops].mean())
+    return float((traces.answers[stops] != traces.answers[-1, judged]).mean()), float(traces.rows[stops].mean())
 
 
 def one_case(name: str, k: int, rows: int, draws: int) -> list[list[str]]:
     threadpool_limits(1)
     data, runtime = load_dataset(name, rows, 20_000), Runtime(n_jobs=1)
     model = Model.fit(data.X, data.y, Settings(k, seed=0), runtime)
-    traces, classes = model.traces(Batch(data.queries), runtime), len(model.classes)
+    traces, classes = model.trace(Batch(data.queries), runtime)[0], len(model.classes)
     ours: dict[float, list[tuple[float, float]]] = {risk: [] for risk in RISKS}
     papers: dict[float, list[tuple[float, float]]] = {risk: [] for risk in RISKS}
     rng = np.random.default_rng(k)
-    papers_traces = traces._replace(predictors=traces.predictors[:, :_PAPER_PREDICTORS])
+    papers_traces = replace(traces, predictors=traces.predictors[:, :_PAPER_PREDICTORS])
     for _ in range(draws):
         order = rng.permutation(len(data.queries))
         paper_scores = ClassModel.fit(papers_traces.part(order[:_PAPER_QUERIES]), classes).replay(papers_traces)
         for risk in RISKS:
             size = _FIT_QUERIES + math.ceil(15 / risk)
-            rule = CalibratedRule.from_traces(traces.part(order[:size]), _FIT_QUERIES, classes, model.rule.class_model)
-            threshold = rule.plan(risk, CONFIDENCE, "batch").threshold
-            ours[risk].append(outcome(rule.class_model.replay(traces), traces, threshold, order[_FIT_QUERIES:]))
+            refitted = ClassModel.fit(traces.part(order[:_FIT_QUERIES]), classes, model.rule.model)
+            rule = CalibratedRule.of(refitted, traces.part(order[_FIT_QUERIES:size]))
+            threshold = rule.plan(Certificate(risk, CONFIDENCE, "exact"), "batch").threshold
+            ours[risk].append(outcome(rule.model.replay(traces), traces, threshold, order[_FIT_QUERIES:]))
             papers[risk].append(outcome(paper_scores, traces, math.log((1 - risk) / risk), order[_PAPER_QUERIES:]))
 
     def cells(results: list[tuple[float, float]], risk: float) -> list[str]:

@@ -15,12 +15,12 @@ import numpy as np
 from benchmarks.harness import machine, print_table
 from benchmarks.paper import NAMES, dataset
 from prosknn import ErrorBound, ExactProbability, TimeBound
+from prosknn.estimators.plan import Answers, Plan
 from prosknn.evaluation.measures import savings
-from prosknn.neighbours.answering import CriterionRule
-from prosknn.neighbours.estimates import Stopping
 from prosknn.neighbours.searcher import Searcher
-from prosknn.neighbours.tracing import Answers
+from prosknn.neighbours.tracing import NeighbourObserver
 from prosknn.search.loop import Batch, Round, search
+from prosknn.search.stopping import PlanRule
 from prosknn.settings import Runtime, Settings
 
 K, TRAINING, FEWEST_TURNS = 10, 3000, 5
@@ -28,7 +28,7 @@ CRITERIA = {"ErrorBound(0.05)": ErrorBound(0.05), "ExactProbability": ExactProba
 ONE_THREAD = Runtime("cpu", 1)
 
 
-class Noting(CriterionRule):
+class Noting(PlanRule):
     """The real rule, noting the moment at which each query stops."""
 
     last_steps: np.ndarray
@@ -48,7 +48,9 @@ class Foretold:
     def stops(self, state: Round) -> np.ndarray:
         stops = state.finished | (self._last_steps[state.offset :][state.active] == state.step)
         if stops.all():
-            self._answers.keep_block(state, slice(state.offset, state.offset + len(state.best.ids)))
+            block, kept = slice(state.offset, state.offset + len(state.best.ids)), self._answers
+            kept.squared[block], kept.ids[block] = state.best
+            kept.leaves_visited[block] = state.frontier.leaves_visited
         return stops
 
 
@@ -58,15 +60,19 @@ def cpu_seconds(run: Callable[[], object]) -> float:
     return time.thread_time() - started
 
 
-def measure(searcher: Searcher, queries: np.ndarray, stopping: Stopping, budget: float) -> tuple[float, float, int]:
+def measure(searcher: Searcher, queries: np.ndarray, plan: Plan, budget: float) -> tuple[float, float, int]:
     """Seconds with the estimates and without, and the leaves scanned in either."""
     collection, batch = searcher.collection, Batch(queries)
-    ours, theirs = Answers.empty(len(queries), K), Answers.empty(len(queries), K)
-    noting = Noting(collection, stopping, ours)
+
+    def rule(kind: type[PlanRule]) -> PlanRule:
+        return kind(collection, NeighbourObserver(collection.space.metric, len(queries), K), plan, len(queries), K)
+
+    noting = rule(Noting)
+    ours, theirs = noting.answers, Answers.empty(len(queries), K)
     noting.last_steps = np.zeros(len(queries), np.int64)
     search(collection, batch, noting, ONE_THREAD)
     runs = (
-        lambda: search(collection, batch, CriterionRule(collection, stopping, ours), ONE_THREAD),
+        lambda: search(collection, batch, rule(PlanRule), ONE_THREAD),
         lambda: search(collection, batch, Foretold(noting, theirs), ONE_THREAD),
     )
     times: list[list[float]] = []
@@ -83,12 +89,12 @@ def measure(searcher: Searcher, queries: np.ndarray, stopping: Stopping, budget:
 def rows_for(name: str, rows: int, count: int, budget: float) -> list[list[str]]:
     data = dataset(name, rows, TRAINING + count)
     searcher, queries = Searcher.fit(data.X, Settings(seed=0), Runtime("cpu")), data.queries[TRAINING:]
-    estimates = searcher.calibrate(data.queries[:TRAINING], K, Runtime("cpu")).estimates
+    searcher.calibrate(data.queries[:TRAINING], K, Runtime("cpu"))
     plan = searcher.plan(queries, K, None, ONE_THREAD)
-    exact = np.median([cpu_seconds(lambda: searcher.search(queries, plan, ONE_THREAD)) for _ in range(3)])
+    exact = np.median([cpu_seconds(lambda: searcher.search(queries, K, plan, ONE_THREAD)) for _ in range(3)])
     table = []
     for title, criterion in CRITERIA.items():
-        estimating, plain, leaves = measure(searcher, queries, estimates.stopping(criterion), budget)
+        estimating, plain, leaves = measure(searcher, queries, searcher.plan(queries, K, criterion, ONE_THREAD), budget)
         per_leaf = (f"{1e6 * seconds / leaves:.2f}" for seconds in (plain, estimating))
         table.append(
             [NAMES[name], title, *per_leaf, f"{estimating / plain - 1:+.1%}", f"{savings(estimating, exact):.0%}"]

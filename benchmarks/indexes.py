@@ -15,9 +15,9 @@ from prosknn.classifier.classes import encode_labels
 from prosknn.classifier.classification import Classification
 from prosknn.classifier.model import Model
 from prosknn.evaluation.generators import random_walks
-from prosknn.index.building import build_collection
 from prosknn.index.kinds import INDEX_TYPES
 from prosknn.index.source import as_floats
+from prosknn.search.fitted import fit_collection
 from prosknn.search.ordering import leaves_of, rows_to_reach
 from prosknn.settings import Runtime, Settings
 
@@ -40,7 +40,7 @@ RUNTIME = Runtime("cpu")
 
 def measure(data: Dataset, settings: Settings, budget: float) -> list[str]:
     start = time.perf_counter()
-    collection = build_collection(data.X, settings, np.random.default_rng(0), RUNTIME)
+    collection = fit_collection(data.X, settings, np.random.default_rng(0), RUNTIME)
     build_seconds = time.perf_counter() - start
     sample, queries = np.split(data.queries, [min(_CALIBRATION_QUERIES, len(data.queries) * 2 // 3)])
     model = Model(settings, collection, *encode_labels(data.y, len(data.y))).calibrated(sample, RUNTIME)
@@ -86,7 +86,7 @@ def main() -> None:
         shape = " x ".join(f"{size:,}" for size in data.X.shape)
         for index in INDEX_TYPES:
             settings = replace(settings, index=index)
-            build_collection(data.X[:1100], settings, np.random.default_rng(0), RUNTIME)  # compile
+            fit_collection(data.X[:1100], settings, np.random.default_rng(0), RUNTIME)  # compile
             table.append([f"{name}, {shape}", metric, index, *measure(data, settings, options.seconds)])
     header = ["Data", "Metric", "Index", "Build, s", f"Rows to reach {RECALL:.0%} of neighbours"]
     header += ["Exact: rows scanned", "Exact: queries/s"]

@@ -19,9 +19,9 @@ from prosknn.classifier.model import Model
 from prosknn.evaluation.generators import random_walks
 from prosknn.evaluation.measures import savings
 from prosknn.neighbours.searcher import Searcher
-from prosknn.neighbours.tracing import record
+from prosknn.neighbours.tracing import trace
 from prosknn.search.exact import nearest
-from prosknn.search.loop import Batch, geometric_moments
+from prosknn.search.loop import Batch
 from prosknn.settings import Runtime, Settings
 
 NAMES = {"walks": "Random walks", "ecg": "ECG", "fashion": "Embeddings", "cbf1": "CBF1", "cbf3": "CBF3", "crop": "Crop"}
@@ -72,10 +72,10 @@ def search_tables(names: list[str], size: Size) -> None:
         baseline = DistanceDistributions.measure(data.X, witnesses, known.max())
         to_witnesses = euclidean(pool, witnesses)
         for k in KS:
-            traces = record(collection, Batch(pool, np.arange(len(pool))), k, RUNTIME, "")[0]
+            traces = trace(collection, Batch(pool, np.arange(len(pool))), k, RUNTIME, "")[0]
             exact, row = traces.distance[-1], (NAMES[name], k)
             before[row] = protocol.before_search(exact, known[:, k - 1], to_witnesses, baseline, k, size.repeats)
-            during[row] = protocol.during_search(traces, geometric_moments(collection.n_leaves), size.repeats)
+            during[row] = protocol.during_search(traces, size.repeats)
 
     methods = list(next(iter(before.values())))
     _table(
@@ -147,15 +147,17 @@ def _classification_row(case: Case, size: Size) -> list[str]:
     data = dataset(case.name, size.dtw_rows if warps else size.rows, size.pool + WITNESS_POOL)
     model, pool = _model(case, data), data.queries[: size.pool // 2 if warps else size.pool]
     true_classes = np.searchsorted(model.classes, data.query_labels[: len(pool)])
-    found = protocol.classification(model.traces(Batch(pool), RUNTIME), true_classes, len(model.classes), size.repeats)
+    found = protocol.classification(
+        model.trace(Batch(pool), RUNTIME)[0], true_classes, len(model.classes), size.repeats
+    )
     exact_classes, accuracy_ratio, scanned = found.mean(0)
 
     # One live run, against the paper's baseline: the k-NN search taken to its end.
     training, test = np.split(pool, 2)
-    model, searcher = model.calibrated(training, RUNTIME), Searcher.of(model)
+    model, searcher = model.calibrated(training, RUNTIME), model.searcher
     plan, to_the_end = model.plan(test, RUNTIME, certify=False), searcher.plan(test, case.k, None, RUNTIME)
     early = timed(lambda: model.label(test, plan, RUNTIME), budget=1)
-    full = timed(lambda: searcher.search(test, to_the_end, RUNTIME), budget=1)
+    full = timed(lambda: searcher.search(test, case.k, to_the_end, RUNTIME), budget=1)
     time_saved = savings(early.seconds, full.seconds)
     return [
         NAMES[case.name] + ", DTW" * warps,

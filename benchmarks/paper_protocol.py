@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.ciaccia_patella import DistanceDistributions
-from prosknn import ErrorBound, ExactProbability, TimeBound
-from prosknn.classifier.certification import CalibratedRule
-from prosknn.estimators.class_model import Traces
+from prosknn import Certificate, ErrorBound, ExactProbability, TimeBound
+from prosknn.classifier.class_rule import fit_rule
+from prosknn.estimators.certification import CalibratedRule
 from prosknn.estimators.distance_fitting import fit_distance_model
 from prosknn.estimators.distance_model import DistanceModel
-from prosknn.estimators.search_traces import SearchTraces
+from prosknn.estimators.traces import SearchTraces, Traces
 from prosknn.estimators.witnesses import Interval, QueryAgnosticModel, QuerySensitiveModel
 from prosknn.evaluation.measures import coverage, interval_width, rmse, savings
 from prosknn.neighbours.estimates import Estimates
@@ -66,17 +66,15 @@ def before_search(
     return {name: np.array(values) for name, values in results.items()}
 
 
-def during_search(traces: SearchTraces, moments: list[int], repeats: int) -> Results:
+def during_search(traces: SearchTraces, repeats: int) -> Results:
     """Coverage, width and RMSE of each distance model; the level kept and the rows saved by each criterion."""
     results = defaultdict(list)
-    reported = [at for at, moment in enumerate(moments) if moment in REPORTED_MOMENTS]
+    reported = [at for at, moment in enumerate(traces.moments) if moment in REPORTED_MOMENTS]
     for training, tested in splits(traces.size, repeats):
         test, fit_size = traces.part(tested), len(training) // 3
-        ours = Estimates.fit(traces.part(training), fit_size, moments)
-        papers = Estimates.fit(traces.part(training[: PAPER_TRAINING + 1]), PAPER_TRAINING, moments)
-        models = {
-            name: fit_distance_model(traces.part(training[:fit_size]), moments, name) for name in ("linear", "kde3d")
-        }
+        fitting, held_out = traces.part(training[:fit_size]), traces.part(training[fit_size:])
+        ours, papers = Estimates.fit(fitting), Estimates.fit(traces.part(training[:PAPER_TRAINING]))
+        models = {name: fit_distance_model(fitting, name) for name in ("linear", "kde3d")}
         truth = np.broadcast_to(test.distance[-1], test.distance.shape)
         for name, model in (models | {"kde2d": ours.distance_model, "few": papers.distance_model}).items():
             results[name].append(_quality(*_intervals(model, test, truth, reported)))
@@ -84,8 +82,8 @@ def during_search(traces: SearchTraces, moments: list[int], repeats: int) -> Res
         busy = np.flatnonzero(traces.open.mean(1) * test.size >= _FEWEST_AT_A_MOMENT)
         results["by moment"].append([coverage(*_intervals(ours.distance_model, test, truth, [at])) for at in busy])
         for name, criterion in CRITERIA.items():
-            results[name].append(_outcome(ours, criterion(), test))
-            results[f"{name}, uncalibrated"].append(_outcome(papers, criterion(confidence=None), test))
+            results[name].append(_outcome(ours, criterion(), held_out, test))
+            results[f"{name}, uncalibrated"].append(_outcome(papers, criterion(confidence=None), held_out, test))
     return {name: np.array(values) for name, values in results.items()}
 
 
@@ -93,10 +91,10 @@ def classification(traces: Traces, true_classes: np.ndarray, classes: int, repea
     """`(splits, 3)`: exact classes, accuracy ratio and rows scanned per query, under the calibrated class rule."""
     results = []
     for training, tested in splits(len(true_classes), repeats):
-        rule = CalibratedRule.from_traces(traces.part(training), len(training) // 3, classes)
-        plan, test = rule.plan(RISK, LEVEL, "stored"), traces.part(tested)
-        stopped = _first(rule.class_model.replay(test) >= plan.threshold)
-        labels, exact, truth = test.labels[stopped], test.labels[-1], true_classes[tested]
+        rule = fit_rule(traces.part(training), classes)
+        plan, test = rule.plan(Certificate(RISK, LEVEL, "exact"), "stored"), traces.part(tested)
+        stopped = _first(rule.model.replay(test) >= plan.threshold)
+        labels, exact, truth = test.answers[stopped], test.answers[-1], true_classes[tested]
         results.append(
             [np.mean(labels == exact), np.mean(labels == truth) / np.mean(exact == truth), test.rows[stopped].mean()]
         )
@@ -122,10 +120,14 @@ def _intervals(
 
 
 def _outcome(
-    estimates: Estimates, criterion: ErrorBound | ExactProbability | TimeBound, test: SearchTraces
+    estimates: Estimates,
+    criterion: ErrorBound | ExactProbability | TimeBound,
+    held_out: SearchTraces,
+    test: SearchTraces,
 ) -> list[float]:
     """The share of queries that meet the criterion, the share that are exact, and the rows saved."""
-    stopping = estimates.stopping(criterion)
-    stopped = _first(stopping.replay(test) >= stopping.threshold if stopping.exact_model else test.proven)
-    met = test.error <= criterion.epsilon if isinstance(criterion, ErrorBound) else test.exact
-    return [met[stopped].mean(), test.exact[stopped].mean(), savings(test.rows[stopped].mean(), test.rows[-1].mean())]
+    rule = CalibratedRule.of(criterion._model(estimates), held_out)
+    plan = rule.plan(criterion._certificate(), "stored")
+    stopped = _first(rule.model.replay(test) >= plan.threshold)
+    met, exact = ~rule.model.failed(test)[stopped], ~test.wrong[stopped]
+    return [met.mean(), exact.mean(), savings(test.rows[stopped].mean(), test.rows[-1].mean())]

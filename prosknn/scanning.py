@@ -88,6 +88,15 @@ class Pairs(NamedTuple):
     queries: np.ndarray  # (pairs,) int32
 
 
+class Observation(NamedTuple):
+    """What a stopping rule sees of the active queries after a round."""
+
+    answers: np.ndarray  # int32: the class, or the id of the k-th neighbour
+    proven: np.ndarray  # bool: no remaining leaf can change the answer
+    complete: np.ndarray  # bool: k rows have been seen; the rest means nothing until then
+    predictors: np.ndarray  # (predictors, active) float64
+
+
 class Scanner(Protocol):
     def start(self, queries: Queries, best: Neighbours) -> Callable[[Pairs], None]:
         """Begin a block. Each call of the result scans one round and brings `best` up to date in place.

@@ -1,6 +1,5 @@
-"""The index, the progressive search loop, the votes, the public estimators and the saved model.
+"""`ProgressiveKNNClassifier`: labels, votes and the class rule. `Model` is the same without scikit-learn."""
 
-A `Collection` holds the reference rows in leaves. `search` walks each query through them, with three parts that
-can be swapped: an `Index` (visit order and lower bounds), a `Scanner` (CPU or GPU) and a `StoppingRule`.
-A `Model` adds labels and a calibrated rule; `estimator` dresses it for scikit-learn.
-"""
+from prosknn.storage.old_pickles import register_old_modules
+
+register_old_modules()  # every old pickle of an estimator imports this package first

@@ -6,28 +6,32 @@ import numpy as np
 
 from prosknn.classifier.classification import Classification
 from prosknn.classifier.model import Model
-from prosknn.cpu_kernels.votes import Voting, vote_shares
+from prosknn.classifier.voting import VoteObserver, shares_of
 from prosknn.errors import InputError
-from prosknn.estimators.class_model import probability
-from prosknn.neighbours.answering import answer
-from prosknn.neighbours.criteria import ExactProbability, TimeBound
-from prosknn.neighbours.searcher import Searcher
-from prosknn.scanning import Neighbours
+from prosknn.neighbours.criteria.exact_probability import ExactProbability
+from prosknn.neighbours.criteria.time_bound import TimeBound
+from prosknn.neighbours.tracing import NeighbourObserver
+from prosknn.search.loop import Batch, Round
+from prosknn.search.stopping import answer
 from prosknn.settings import Runtime
 
 _SHARE_CELLS = 2**22
 
 
+class _UntilVoteProven(NeighbourObserver):
+    """The answer is a label, so a proven vote is proof enough."""
+
+    def __init__(self, model: Model, size: int) -> None:
+        super().__init__(model.settings.metric, size, model.settings.n_neighbors)
+        self._votes = VoteObserver(model.voting)
+
+    def proven(self, state: Round) -> np.ndarray:
+        return self._votes.observe(state).proven
+
+
 def classify_conservatively(
-    model: Model,
-    searcher: Searcher,
-    queries: np.ndarray,
-    stop: Any,
-    risk: float | None,
-    certify: bool,
-    runtime: Runtime,
+    model: Model, queries: np.ndarray, stop: Any, risk: float | None, certify: bool, runtime: Runtime
 ) -> Classification:
-    """`searcher` is over the model's rows, and keeps what it calibrates for the next call."""
     if not isinstance(stop, ExactProbability | TimeBound):
         raise InputError(
             "Only ExactProbability(risk=...) and TimeBound(risk=...) can stop a classification, as a bound on "
@@ -35,19 +39,9 @@ def classify_conservatively(
         )
     if risk is not None:
         raise InputError(f"Give the risk once, in the criterion: stop={type(stop).__name__}(risk={risk!r}).")
-    plan = searcher.plan(queries, model.settings.n_neighbors, stop, runtime, certify=certify)
-    answers = answer(model.collection, queries, plan, runtime, voting=model.voting)
-    squared, ids, log_odds, leaves_visited, rows_scanned = answers
-    labels = model.classes[_winners(model.voting, Neighbours(squared, ids.astype(np.int32)))]
-    certificate = plan.stopping.certificate
-    return Classification(labels, probability(log_odds), log_odds == np.inf, leaves_visited, rows_scanned, certificate)
-
-
-def _winners(voting: Voting, best: Neighbours) -> np.ndarray:
-    winners, step = np.empty(len(best.ids), np.intp), max(1, _SHARE_CELLS // voting.classes)
-    for start in range(0, len(winners), step):
-        block = slice(start, start + step)
-        shares = np.zeros((len(winners[block]), voting.classes))
-        vote_shares(voting, Neighbours(best.squared[block], best.ids[block]), shares)
-        winners[block] = shares.argmax(1)
-    return winners
+    k, size, step = model.settings.n_neighbors, len(queries), max(1, _SHARE_CELLS // len(model.classes))
+    plan = model.searcher.plan(queries, k, stop, runtime, certify=certify)
+    found = answer(model.collection, _UntilVoteProven(model, size), Batch(queries), plan, runtime, "Searching", k)
+    for block in (slice(start, start + step) for start in range(0, size, step)):
+        found.answers[block] = shares_of(model.voting, found.part(block)).argmax(1)
+    return Classification._of(model.classes[found.answers], found, plan.certificate)

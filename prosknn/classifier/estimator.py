@@ -1,30 +1,24 @@
-"""The scikit-learn face of `Model`."""
+"""The public classifier: a scikit-learn estimator around `Model`."""
 
-from dataclasses import asdict
-from numbers import Integral
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.utils import Tags, check_random_state
+from sklearn.base import ClassifierMixin
+from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import validate_data
 
 from prosknn.classifier.classification import Classification
 from prosknn.classifier.conservative import classify_conservatively
 from prosknn.classifier.model import Model
-from prosknn.index.source import as_rows
-from prosknn.neighbours.searcher import Searcher
+from prosknn.neighbours.base import ARRAY_CHECKS, ProgressiveEstimator, seed_from, unmasked
+from prosknn.neighbours.criteria.criterion import Criterion
 from prosknn.search.exact import nearest, own_rows
 from prosknn.search.loop import Batch
 from prosknn.settings import Runtime, Settings
 
-# Values are checked later, a block at a time, with errors that name the row and column.
-ARRAY_CHECKS: dict[str, Any] = {"allow_nd": True, "ensure_all_finite": False}
 
-
-class ProgressiveKNNClassifier(ClassifierMixin, BaseEstimator):
+class ProgressiveKNNClassifier(ClassifierMixin, ProgressiveEstimator[Model]):
     """k-NN classification that stops each query once its label has settled.
 
     Parameters
@@ -59,6 +53,9 @@ class ProgressiveKNNClassifier(ClassifierMixin, BaseEstimator):
     feature_names_in_ : ndarray of shape (n_features_in_,), when fitted on named columns
     n_samples_fit_ : int
     """
+
+    __module__ = "prosknn"  # in pickles
+    _model_type = Model
 
     def __init__(
         self,
@@ -126,7 +123,9 @@ class ProgressiveKNNClassifier(ClassifierMixin, BaseEstimator):
         assert shares is not None
         return shares
 
-    def classify(self, X: Any, risk: float | None = None, *, certify: bool = True, stop: Any = None) -> Classification:
+    def classify(
+        self, X: Any, risk: float | None = None, *, certify: bool = True, stop: Criterion | None = None
+    ) -> Classification:
         """Labels with their probabilities, work and certificate.
 
         With `certify`, the rule is refitted and calibrated on a random sample of `X` itself, so the bound holds
@@ -137,7 +136,7 @@ class ProgressiveKNNClassifier(ClassifierMixin, BaseEstimator):
         """
         model, queries, runtime = self._current(), self._queries(X), self._runtime()
         if stop is not None:
-            return classify_conservatively(model, self._searcher, queries, stop, risk, certify, runtime)
+            return classify_conservatively(model, queries, stop, risk, certify, runtime)
         return model.label(queries, model.plan(queries, runtime, risk=risk, certify=certify), runtime)
 
     def kneighbors(self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True) -> Any:
@@ -149,71 +148,20 @@ class ProgressiveKNNClassifier(ClassifierMixin, BaseEstimator):
         distances, indices = nearest(collection, batch, k, self._runtime())
         return (distances, indices) if return_distance else indices
 
-    def save(self, path: str | Path) -> None:
-        """Write a directory that `prosknn.load` and the commands open memory-mapped. It replaces a model there."""
-        self._current().save(path)
-
-    @classmethod
-    def _from_model(cls, model: Model) -> Self:
-        parameters = asdict(model.settings)
-        return cls(random_state=parameters.pop("seed"), **parameters)._adopt(model)
-
     def _adopt(self, model: Model) -> Self:
-        self._model, self._searcher = model, Searcher.of(model)
         self.classes_ = model.classes
-        set_fitted_attributes(self, model)
-        return self
+        return super()._adopt(model)
 
     def _current(self) -> Model:
         """The model, with the risk and confidence that are set now."""
-        check_is_fitted(self)
-        return self._model.with_bound(self.risk, self.confidence)
-
-    def _runtime(self) -> Runtime:
-        return Runtime(self.device, self.n_jobs)
+        return super()._current().with_bound(self.risk, self.confidence)
 
     def _training_data(self, X: Any, y: Any, reset: bool) -> tuple[np.ndarray, np.ndarray]:
         X, y = validate_data(self, unmasked(X), y, reset=reset, **ARRAY_CHECKS)
         check_classification_targets(y)
         return X, y
 
-    def _queries(self, X: Any) -> np.ndarray:
-        return checked_queries(self, X, self._model)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_model")
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
         return tags
-
-
-def set_fitted_attributes(estimator: Any, fitted: Model | Searcher) -> None:
-    estimator.n_features_in_, estimator.n_samples_fit_ = fitted.row_shape[0], fitted.n_rows
-    vars(estimator).pop("feature_names_in_", None)
-    if fitted.feature_names is not None and len(fitted.row_shape) == 1:
-        estimator.feature_names_in_ = np.array(fitted.feature_names, object)
-
-
-def checked_queries(estimator: BaseEstimator, X: Any, fitted: Model | Searcher) -> np.ndarray:
-    row_shape = fitted.row_shape
-    plain = type(X) is np.ndarray and X.dtype.kind == "f" and X.shape[1:] == row_shape
-    if plain and fitted.feature_names is None:  # scikit-learn would find nothing, and take a millisecond
-        return X
-    if len(row_shape) == 2 or getattr(X, "ndim", None) == 3:  # it would take channels for features
-        return as_rows(X, row_shape)
-    return as_rows(validate_data(estimator, unmasked(X), reset=False, ensure_min_samples=0, **ARRAY_CHECKS), row_shape)
-
-
-def seed_from(random_state: Any) -> int | None:
-    if random_state is None or isinstance(random_state, Integral):
-        return None if random_state is None else int(random_state)
-    if isinstance(random_state, np.random.Generator):
-        return int(random_state.integers(2**31))
-    return int(check_random_state(random_state).randint(2**31))
-
-
-def unmasked(X: Any) -> Any:
-    """scikit-learn drops a mask without a word; we refuse it."""
-    return as_rows(X) if np.ma.isMaskedArray(X) else X

@@ -7,8 +7,9 @@ from dataclasses import asdict, fields
 import numpy as np
 
 from prosknn.errors import ModelError
+from prosknn.estimators.certificate import Certificate
 from prosknn.estimators.class_model import ClassModel
-from prosknn.estimators.plan import Certificate, Plan, Sample
+from prosknn.estimators.plan import Answers, Plan
 from prosknn.storage.npy import unpack
 
 _FORMAT_VERSION = 1
@@ -17,7 +18,8 @@ _FORMAT_VERSION = 1
 def plan_to_bytes(plan: Plan) -> bytes:
     metadata = {"version": _FORMAT_VERSION, "certificate": asdict(plan.certificate), "rows": plan.rows_per_query}
     arrays = {"facts": np.array(json.dumps(metadata)), "threshold": np.array(plan.threshold)}
-    arrays |= {"sample": np.array(plan.sample, np.int64), **(vars(plan.class_model) if plan.class_model else {})}
+    sample = [plan.sampled, plan.sample.answers, plan.sample.leaves_visited, plan.sample.rows_scanned]
+    arrays |= {"sample": np.array(sample, np.int64), **(vars(plan.model) if plan.model else {})}
     buffer = io.BytesIO()
     np.savez(buffer, allow_pickle=False, **arrays)
     return buffer.getvalue()
@@ -31,7 +33,8 @@ def plan_from_bytes(data: bytes) -> Plan:
             raise ValueError("a newer release of prosknn wrote it")
         names = [field.name for field in fields(ClassModel)]
         class_model = ClassModel(*(arrays[name] for name in names)) if names[0] in arrays else None
-        certificate, sample = Certificate(**metadata["certificate"]), Sample(*arrays["sample"])
-        return Plan(certificate, metadata["rows"], class_model, float(arrays["threshold"]), sample)
+        certificate, (sampled, labels, visited, scanned) = Certificate(**metadata["certificate"]), arrays["sample"]
+        sample = Answers.empty(len(sampled))._replace(answers=labels, leaves_visited=visited, rows_scanned=scanned)
+        return Plan(certificate, metadata["rows"], class_model, float(arrays["threshold"]), sampled, sample)
     except (KeyError, TypeError, ValueError) as error:
         raise ModelError(f"The saved stopping rule cannot be read: {error}") from None

@@ -1,14 +1,17 @@
-"""What the vote counter knows of the labels: each row's class, and which classes each leaf holds."""
+"""Reading labels from neighbours: each row's class, which classes each leaf holds, and each round's vote."""
 
 import numpy as np
 
 from prosknn.cpu_kernels.keys import LANES
-from prosknn.cpu_kernels.votes import FULL_SHARE, MIXED, Voting
+from prosknn.cpu_kernels.votes import FULL_SHARE, MIXED, PREDICTORS, Voting, count_votes, vote_shares
+from prosknn.estimators.plan import Answers
 from prosknn.index.collection import Collection
-from prosknn.scanning import padded, read_only
+from prosknn.scanning import Neighbours, Observation, padded, read_only
+from prosknn.search.loop import Round
 from prosknn.settings import Settings
 
 _LISTED_CLASSES = 1024  # the commonest have their share of each leaf listed; the rest count as absent
+_WIDER_VOTE = 10  # for small k, agreement among this many neighbours tells more than the vote itself
 
 
 def make_voting(collection: Collection, labels: np.ndarray, classes: int, settings: Settings) -> Voting:
@@ -26,3 +29,24 @@ def make_voting(collection: Collection, labels: np.ndarray, classes: int, settin
     return Voting._make(
         (*arrays, classes, settings.n_neighbors, settings.weights == "distance", settings.metric == "cosine")
     )
+
+
+class VoteObserver:
+    """With `exact_neighbours`, only a proof of the neighbours counts, and not one of their vote."""
+
+    n_predictors = len(PREDICTORS)
+
+    def __init__(self, voting: Voting, exact_neighbours: bool = False) -> None:
+        self._voting, self.k, self.tracked = voting, voting.k, max(voting.k, _WIDER_VOTE)
+        self._exact_neighbours = exact_neighbours
+
+    def observe(self, state: Round) -> Observation:
+        seen = count_votes(self._voting, state.frontier, state.queries, state.best, state.active)
+        return seen._replace(proven=state.finished) if self._exact_neighbours else seen
+
+
+def shares_of(voting: Voting, answers: Answers) -> np.ndarray:
+    """`(queries, classes)`: each class's share of the vote among the kept neighbours."""
+    shares = np.zeros((len(answers.ids), voting.classes))
+    vote_shares(voting, Neighbours(answers.squared, answers.ids), shares)
+    return shares

@@ -33,7 +33,7 @@ def info(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Describe a saved model or index."""
-    from prosknn.neighbours.searcher import open_saved
+    from prosknn.classifier.model import open_saved
     from prosknn.storage import directory
 
     fitted = open_saved(model, verify)

@@ -18,7 +18,7 @@ from prosknn.formats.options import ReadOptions
 
 if TYPE_CHECKING:
     from prosknn.classifier.model import Model
-    from prosknn.neighbours.criteria import Criterion
+    from prosknn.neighbours.criteria.criterion import Criterion
 
 _MOST_RESULT_ROWS = 1 << 20  # in a chunk
 _LONGEST_PAUSE = 60
@@ -62,9 +62,8 @@ def search(
 ) -> None:
     """Find the nearest rows of every query in a file. The search is exact, or stops early under a bound."""
     started = time.perf_counter()
-    from prosknn.classifier.model import Model
+    from prosknn.classifier.model import Model, open_saved
     from prosknn.formats.writing import check_output, open_table
-    from prosknn.neighbours.searcher import Searcher, open_saved
     from prosknn.search.devices import check_device
     from prosknn.search.exact import check_k
     from prosknn.settings import Runtime
@@ -77,7 +76,7 @@ def search(
     check_output(out, model, queries, reading.labels)
     check_device(device)
     saved = open_saved(model)
-    labelled, searcher = (saved, Searcher.of(saved)) if isinstance(saved, Model) else (None, saved)
+    labelled, searcher = (saved, saved.searcher) if isinstance(saved, Model) else (None, saved)
     if seed is not None:
         searcher = replace(searcher, settings=replace(searcher.settings, seed=seed))
     k = k or [searcher.settings.n_neighbors, *searcher.trainings][-1]
@@ -105,7 +104,7 @@ def search(
         plan = searcher.plan(table.X, k, criterion, runtime, certify=certify)
         for start in range(0, total, step):
             chunk = table.X[start : start + step]
-            found = searcher.search(chunk, plan, runtime.for_chunk(start, total), first_row=start)
+            found = searcher.search(chunk, k, plan, runtime.for_chunk(start, total), first_row=start)
             results.write(_columns(table.row_ids(start, start + step), found, labelled))
             scanned += int(found.rows_scanned.sum())
 
@@ -115,11 +114,13 @@ def search(
         f"{time.perf_counter() - started:.2f} s, scanning {100 * scanned / total / searcher.n_rows:.3g}% of the "
         "model's rows on average."
     )
-    say(plan.stopping.certificate.promise())
+    say(plan.certificate.promise())
 
 
 def _criterion(stop: Stop | None, risk: float | None, epsilon: float | None, confidence: float) -> "Criterion | None":
-    from prosknn.neighbours.criteria import ErrorBound, ExactProbability, TimeBound
+    from prosknn.neighbours.criteria.error_bound import ErrorBound
+    from prosknn.neighbours.criteria.exact_probability import ExactProbability
+    from prosknn.neighbours.criteria.time_bound import TimeBound
     from prosknn.settings import check_bound
 
     check_bound(risk or 0, confidence)
@@ -128,13 +129,8 @@ def _criterion(stop: Stop | None, risk: float | None, epsilon: float | None, con
     if epsilon is not None and stop not in (None, Stop.error):
         raise InputError(f"--epsilon belongs to --stop error, not to --stop {stop}. Leave one of them out.")
     given = {name: value for name, value in {"risk": risk, "epsilon": epsilon}.items() if value is not None}
-    kind = (
-        ErrorBound
-        if stop == Stop.error or epsilon is not None
-        else TimeBound
-        if stop == Stop.time
-        else ExactProbability
-    )
+    kinds: dict[Stop, Any] = {Stop.error: ErrorBound, Stop.time: TimeBound, Stop.probability: ExactProbability}
+    kind = kinds[stop or (Stop.probability if epsilon is None else Stop.error)]
     return kind(**given, confidence=confidence)
 
 

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from rich.console import Console, Group, RenderableType
@@ -18,8 +19,8 @@ from prosknn.cli.terminal import progress_bar, say
 from prosknn.estimators.witnesses import Interval
 from prosknn.formats.cells import counted, printable
 from prosknn.index.source import draw
-from prosknn.neighbours.answering import SearchResult
-from prosknn.neighbours.criteria import Criterion
+from prosknn.neighbours.criteria.criterion import Criterion, SearchCertificate
+from prosknn.neighbours.result import SearchResult
 from prosknn.neighbours.searcher import Searcher
 from prosknn.neighbours.steps import Step
 from prosknn.settings import Runtime
@@ -70,7 +71,7 @@ def watch_query(
     with _showing(View(searcher, model), pause) as show:
         for step in steps:
             show(step)
-    certificate = searcher.plan(query, k, stop, runtime).stopping.certificate
+    certificate = cast(SearchCertificate, searcher.plan(query, k, stop, runtime).certificate)
     work = f"{step.leaves_visited:,} of {searcher.collection.n_leaves:,} leaves"
     say(f"Proven exact after {work}." if step.exact else f"Stopped after {work}. {certificate.promise()}")
     fields = (step.distances, step.indices, step.probability, step.exact, step.leaves_visited, step.rows_scanned)

@@ -4,6 +4,7 @@ import numpy as np
 
 from prosknn.cpu_kernels.code_filter import GROUP, STRIP_ROWS, bound_strip, encode_query, new_workspace
 from prosknn.cpu_kernels.codes import SPARE_TILES, TILE_ROWS, encode_leaf
+from prosknn.cpu_kernels.memory import scratch
 from prosknn.cpu_kernels.target import compiled, nonnegative
 from prosknn.scanning import padded, read_only
 
@@ -19,7 +20,7 @@ class CodedCentres:
 
     def distances(self, points: np.ndarray) -> np.ndarray:
         """`(points, padded centres)` float32, each with its centre's offset added."""
-        out, no_margins = np.empty((len(points), len(self._offsets)), np.float32), np.zeros((1, 2), np.float32)
+        out, no_margins = scratch((len(points), len(self._offsets)), np.float32), np.zeros((1, 2), np.float32)
         _estimate(points, self._tiles, self._origin, no_margins, self._offsets, *new_workspace(points.shape[1]), out)
         return out
 

@@ -13,6 +13,7 @@ from prosknn.cpu_kernels import keys
 from prosknn.cpu_kernels.boxes import Boxes, Intervals, leaf_gap, panel_within
 from prosknn.cpu_kernels.exact import search_radius
 from prosknn.cpu_kernels.keys import END, LANES
+from prosknn.cpu_kernels.memory import scratch
 from prosknn.cpu_kernels.target import compiled, inlined, nonnegative
 from prosknn.cpu_kernels.vector_ir import I32, Emitter, Pointer, Value, vector_code
 from prosknn.scanning import Neighbours, Pairs, Queries, read_only
@@ -40,7 +41,7 @@ def open_frontier(priorities: np.ndarray, intervals: Intervals, boxes: Boxes, le
     beyond, first, upcoming = np.empty((3, len(priorities)), np.int32)
     visited, scanned = np.zeros((2, len(priorities)), np.int64)
     mask, intervals = (1 << leaves.bit_length()) - 1, Intervals(*map(read_only, intervals))
-    order, nearby = priorities.view(np.int32), np.empty((len(priorities), LANES), np.int32)
+    order, nearby = priorities.view(np.int32), scratch((len(priorities), LANES), np.int32)
     frontier = Frontier(order, nearby, beyond, first, upcoming, visited, scanned, intervals, boxes, leaves, mask)
     _rank(frontier)
     return frontier
@@ -50,7 +51,7 @@ def next_pairs(
     frontier: Frontier, queries: Queries, best: Neighbours, active: np.ndarray, span: range, leaf_starts: np.ndarray
 ) -> Pairs:
     """Move the active queries over `span` of their visit order, and pair them with the leaves that are not pruned."""
-    taken, members = np.empty((2, len(active) * len(span)), np.int32)
+    taken, members = scratch((2, len(active) * len(span)), np.int32)
     starts = np.zeros(frontier.leaves + 2, np.int64)
     ends = np.empty(len(active), np.int64)
     count = _take(frontier, queries, best, active, span.start, span.stop, leaf_starts, taken, ends, starts, members)

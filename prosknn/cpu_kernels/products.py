@@ -6,6 +6,7 @@ order depend on the other queries, and that it brings threads of its own.
 
 import numpy as np
 
+from prosknn.cpu_kernels.memory import scratch
 from prosknn.cpu_kernels.target import FEATURES, compiled
 from prosknn.cpu_kernels.vector_ir import F32, Emitter, Pointer, Value, Variable, vector_code
 from prosknn.scanning import padded, read_only
@@ -30,7 +31,7 @@ class Matrix:
     def apply(self, rows: np.ndarray, row_offsets: np.ndarray | None = None) -> np.ndarray:
         """Multiply in the matrix's precision, and add `row_offsets[i]` to all of row i."""
         dtype = self.panels.dtype
-        out = np.empty((len(rows), self.columns), dtype)
+        out = scratch((len(rows), self.columns), dtype)
         offsets = np.zeros(len(rows), dtype) if row_offsets is None else row_offsets.astype(dtype)
         _multiply(read_only(rows), offsets, self.panels, out)
         return out

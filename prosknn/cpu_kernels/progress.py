@@ -20,7 +20,7 @@ def read_progress(
     first_distances: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Fill `out`, `(4, active)`, with the fields of `Observed`, and note each query's first finite distance."""
+    """Fill the first rows of `out` with the `SEARCH_PREDICTORS`, and note each query's first finite distance."""
     for slot in range(len(active)):
         q = np.uintp(active[slot])
         kth = squared[q, squared.shape[1] - 1]

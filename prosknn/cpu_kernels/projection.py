@@ -4,6 +4,7 @@ import numpy as np
 from numba import types
 
 from prosknn.cpu_kernels.exact import summary
+from prosknn.cpu_kernels.memory import scratch
 from prosknn.cpu_kernels.products import PRODUCT_ROWS, Matrix, multiply_tile
 from prosknn.cpu_kernels.target import compiled, nonnegative
 from prosknn.cpu_kernels.vector_ir import F32, F64, Emitter, Pointer, Value, Variable, vector_code
@@ -30,7 +31,7 @@ class Projection:
 
     def _project(self, values: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows, axes = len(values), self._axes
-        outputs = np.empty((rows, columns), np.float32), np.empty((rows, axes.columns), np.float32), np.empty(rows)
+        outputs = scratch((rows, columns), np.float32), scratch((rows, axes.columns), np.float32), np.empty(rows)
         work = (
             np.zeros((PRODUCT_ROWS, len(self._origin))),
             np.zeros(PRODUCT_ROWS),

@@ -6,9 +6,10 @@ cache of compiled code keeps the paths apart.
 
 import contextlib
 import platform
+import warnings
 import zlib
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -31,14 +32,19 @@ def _source_stamp(folder: Path) -> int:
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Compile a kernel: no GIL, no allocation or reference counts, cached on disk where that is possible."""
-    kernel = numba.njit(nogil=True, error_model="numpy", _nrt=False)(function)
-    with contextlib.suppress(RuntimeError):  # no writable cache folder: compile in each process
-        kernel.enable_caching()
+    """Compile a kernel: no GIL, no allocation or reference counts, cached on disk where that is safe."""
+    jit = partial(numba.njit, nogil=True, error_model="numpy", _nrt=False)
+    try:
+        kernel = jit(cache=True)(function)
         # numba would notice a change only in the kernel's own file, not in the files that it inlines.
-        with contextlib.suppress(AttributeError):
-            kernel._cache._cache_file._source_stamp = _source_stamp(Path(function.__code__.co_filename).parent)
-    return kernel
+        index = kernel._cache._cache_file
+        index._source_stamp = index._source_stamp, _source_stamp(Path(function.__code__.co_filename).parent)
+        return kernel
+    except AttributeError:  # without that stamp, a cached kernel could be stale
+        warnings.warn(f"With numba {numba.__version__}, prosknn compiles its kernels in each process.", stacklevel=1)
+    except RuntimeError:  # no writable cache folder
+        pass
+    return jit()(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -8,7 +8,7 @@ from prosknn.cpu_kernels.exact import search_radius
 from prosknn.cpu_kernels.frontier import Frontier, rival_in_radius
 from prosknn.cpu_kernels.keys import END, LANES, key_value
 from prosknn.cpu_kernels.target import compiled, inlined, nonnegative
-from prosknn.scanning import NO_ROW, Neighbours, Queries
+from prosknn.scanning import NO_ROW, Neighbours, Observation, Queries
 
 MIXED = -1
 # Saved rules hold a slope for each, in this order.
@@ -38,19 +38,12 @@ class Voting(NamedTuple):
     cosine: bool
 
 
-class Votes(NamedTuple):
-    """One entry per active query."""
-
-    labels: np.ndarray  # int32
-    proven: np.ndarray  # bool: no remaining leaf can change the label
-    complete: np.ndarray  # bool: k rows have been seen; the rest means nothing until then
-    predictors: np.ndarray  # (len(PREDICTORS), active) float64, each between 0 and 1
-
-
-def count_votes(voting: Voting, frontier: Frontier, queries: Queries, best: Neighbours, active: np.ndarray) -> Votes:
+def count_votes(
+    voting: Voting, frontier: Frontier, queries: Queries, best: Neighbours, active: np.ndarray
+) -> Observation:
     size = len(active)
     proven, complete = np.zeros((2, size), np.bool_)
-    votes = Votes(np.zeros(size, np.int32), proven, complete, np.zeros((len(PREDICTORS), size)))
+    votes = Observation(np.zeros(size, np.int32), proven, complete, np.zeros((len(PREDICTORS), size)))
     voters = np.empty(best.ids.shape[1], np.int32)
     _count(voting, frontier, queries, best, active, np.zeros(voting.classes), voters, votes)
     return votes
@@ -88,7 +81,7 @@ def _count(
     active: np.ndarray,
     tally: np.ndarray,
     voters: np.ndarray,
-    votes: Votes,
+    votes: Observation,
 ) -> None:
     k, tracked = voting.k, len(voters)
     for slot in range(len(active)):
@@ -124,7 +117,7 @@ def _count(
         for lane in range(LANES):
             neighbourhood += voting.leaf_shares[listed, nonnegative(frontier.nearby[q, lane] & frontier.leaf_mask)]
         limit = search_radius(queries, best, q, deciding)
-        votes.labels[slot], votes.complete[slot] = label, True
+        votes.answers[slot], votes.complete[slot] = label, True
         votes.proven[slot] = not rival_in_radius(frontier, q, limit, voting.leaf_classes, label)
 
         kth = np.float64(search_radius(queries, best, q, k))
@@ -139,21 +132,3 @@ def _count(
         votes.predictors[5, slot] = wider / tracked if tracked > k else 0.0
         votes.predictors[6, slot] = nearest / _NEAREST
         votes.predictors[7, slot] = neighbourhood / (LANES * FULL_SHARE)
-
-
-@compiled
-def class_log_odds(
-    slopes: np.ndarray,
-    intercepts: np.ndarray,
-    predictors: np.ndarray,
-    labels: np.ndarray,
-    complete: np.ndarray,
-    proven: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Term by term: a matrix product would round a query's sum differently in different batches."""
-    for slot in range(len(out)):
-        total = intercepts[nonnegative(labels[slot])]
-        for term in range(len(slopes)):
-            total += slopes[term] * predictors[term, slot]
-        out[slot] = np.inf if proven[slot] else total if complete[slot] else -np.inf

@@ -1,1 +1,4 @@
-"""Statistics on plain arrays. Fitted models are kept as coefficients, so using one is array arithmetic."""
+"""Statistics on plain arrays, and the one procedure that certifies a batch (`certification`). It needs no kernel.
+
+Fitted models are kept as coefficients, so using one is array arithmetic.
+"""

@@ -1,41 +1,21 @@
 """The class-probability model: at each moment, the log-odds that the current class is the exact k-NN class."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from prosknn.scanning import read_only
+from prosknn.estimators.stopping_model import StoppingModel, add_terms
+from prosknn.estimators.traces import Traces
+from prosknn.scanning import Observation
 
 _TRACES_PER_CLASS = 30  # a class gets a term of its own from this many traces on
 _MOST_CLASS_TERMS = 32
 _FEWEST_TRACES = 20  # a moment with fewer open traces keeps the model of the moment before
 
 
-class Traces(NamedTuple):
-    """Queries followed until their label was proven, with their state at each moment.
-
-    A proven query keeps its last state for the remaining moments, so the last moment holds the exact label.
-    """
-
-    moments: np.ndarray  # (moments,): places in the visit order
-    predictors: np.ndarray  # (moments, predictors, queries)
-    labels: np.ndarray  # (moments, queries)
-    complete: np.ndarray  # (moments, queries): k rows have been seen
-    proven: np.ndarray  # (moments, queries)
-    leaves: np.ndarray  # (moments, queries): scanned so far
-    rows: np.ndarray  # (moments, queries): scanned so far
-
-    def part(self, queries: slice | np.ndarray) -> "Traces":
-        return Traces(self.moments, *(array[..., queries] for array in self[1:]))
-
-    @property
-    def wrong(self) -> np.ndarray:
-        return self.labels != self.labels[-1]
-
-
 @dataclass(frozen=True)
-class ClassModel:
+class ClassModel(StoppingModel):
     moments: np.ndarray
     slopes: np.ndarray  # (moments, predictors)
     intercepts: np.ndarray  # (moments, classes); -inf at a moment that has no model, where nothing stops
@@ -48,13 +28,12 @@ class ClassModel:
         moments, count, _ = traces.predictors.shape
         slopes, intercepts = np.zeros((moments, count)), np.full((moments, classes), -np.inf)
         right, earlier = ~traces.wrong, prior.replay(traces) if prior else None
-        for moment in range(moments):
-            undecided = traces.complete[moment] & ~traces.proven[moment]
+        for moment, undecided in enumerate(traces.open):
             if undecided.sum() < _FEWEST_TRACES:
                 if moment:
                     slopes[moment], intercepts[moment] = slopes[moment - 1], intercepts[moment - 1]
                 continue
-            labels = traces.labels[moment, undecided]
+            labels = traces.answers[moment, undecided]
             sizes = np.bincount(labels, minlength=classes)
             common = np.argsort(-sizes, kind="stable")[:_MOST_CLASS_TERMS]
             common = common[sizes[common] >= _TRACES_PER_CLASS]
@@ -75,23 +54,5 @@ class ClassModel:
         intercepts[:, places] = self.intercepts
         return ClassModel(self.moments, self.slopes, intercepts)
 
-    def log_odds(
-        self, moment: int, predictors: np.ndarray, labels: np.ndarray, complete: np.ndarray, proven: np.ndarray
-    ) -> np.ndarray:
-        """inf where the label is proven, and -inf before k rows have been seen."""
-        # Here, as a worker's parent and `prosknn status` read certificates and must not load the kernels.
-        from prosknn.cpu_kernels.votes import class_log_odds
-
-        scores = np.empty(len(labels))
-        arrays = (self.slopes[moment], self.intercepts[moment], predictors, labels, complete, proven)
-        class_log_odds(*(read_only(np.ascontiguousarray(array)) for array in arrays), scores)
-        return scores
-
-    def replay(self, traces: Traces) -> np.ndarray:
-        """The log-odds `(moments, queries)` that a live search of these queries would have seen."""
-        states = zip(traces.predictors, traces.labels, traces.complete, traces.proven, strict=True)
-        return np.array([self.log_odds(moment, *state) for moment, state in enumerate(states)])
-
-
-def probability(log_odds: np.ndarray) -> np.ndarray:
-    return 0.5 + 0.5 * np.tanh(log_odds / 2)
+    def log_odds(self, moment: int, seen: Observation) -> np.ndarray:
+        return add_terms(self.intercepts[moment].take(seen.answers), self.slopes[moment], seen.predictors)

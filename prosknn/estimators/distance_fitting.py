@@ -5,7 +5,6 @@ diagonal that the two distances lie along, which the paper leaves to a full band
 already exact are a point mass, and are not smoothed.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from scipy.special import ndtr, stdtr
 
 from prosknn.estimators.distance_model import CELLS, SHORTFALLS, DistanceModel
 from prosknn.estimators.linear import Line
-from prosknn.estimators.search_traces import FEWEST_OPEN, SearchTraces, squashed, typical_distance
+from prosknn.estimators.traces import FEWEST_OPEN, SearchTraces, squashed, typical_distance
 
 _SPAN = (0.002, 0.998)  # quantiles of the current distance that the cells cover; the end cells serve the rest
 _TINY = 1e-9
@@ -26,11 +25,9 @@ class _Sample(NamedTuple):
     shortfall: np.ndarray
 
 
-def fit_distance_model(
-    traces: SearchTraces, moments: Sequence[int], method: str = "kde2d", *, family_wise: bool = False
-) -> DistanceModel:
+def fit_distance_model(traces: SearchTraces, method: str = "kde2d", *, family_wise: bool = False) -> DistanceModel:
     """Model the distance of the true k-th neighbour or, with `family_wise`, the corrected distance."""
-    current, undecided = traces.distance, traces.open
+    moments, current, undecided = traces.moments, traces.distance, traces.open
     typical = typical_distance(current[undecided])
     truth = traces.corrected if family_wise else current[-1]
     shortfalls = 1 - np.divide(truth, current, out=np.ones_like(current), where=current > 0)

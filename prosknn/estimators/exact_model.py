@@ -1,6 +1,6 @@
 """The probability that the current answer is the exact k nearest: one logistic regression per moment.
 
-The paper's predictor is the current k-th distance. Two more, which say how promising the next leaf is, cost
+The paper's predictor is the current k-th distance. Two more, which say how near the next leaf is, cost
 almost nothing and stop sooner.
 """
 
@@ -9,7 +9,9 @@ from typing import Self
 
 import numpy as np
 
-from prosknn.estimators.search_traces import FEWEST_OPEN, Observed, SearchTraces, squashed
+from prosknn.estimators.stopping_model import add_terms
+from prosknn.estimators.traces import FEWEST_OPEN, SearchTraces, squashed
+from prosknn.scanning import Observation
 
 TERMS = 4  # the intercept and the predictors
 
@@ -25,20 +27,17 @@ class ExactModel:
 
         terms = np.zeros((len(traces.distance), TERMS))
         terms[:, 0] = -np.inf
-        for moment, (seen, undecided) in enumerate(zip(traces.observed(), traces.open, strict=True)):
+        for moment, undecided in enumerate(traces.open):
             if undecided.sum() >= FEWEST_OPEN:
-                predictors = np.column_stack(_predictors(seen, typical))[undecided]
-                terms[moment:, 0], terms[moment:, 1:] = fit_logistic(predictors, traces.exact[moment, undecided])
+                predictors = np.column_stack(_predictors(traces.at(moment), typical))[undecided]
+                terms[moment:, 0], terms[moment:, 1:] = fit_logistic(predictors, ~traces.wrong[moment, undecided])
         return cls(typical, terms)
 
-    def log_odds(self, moment: int, seen: Observed) -> np.ndarray:
-        intercept, *slopes = self.terms[moment]
-        scores = np.full(len(seen.distance), intercept)
-        # Term by term: a matrix product would round a query's sum differently in different batches.
-        for slope, predictor in zip(slopes, _predictors(seen, self.typical), strict=True):
-            scores += slope * predictor
-        return scores
+    def log_odds(self, moment: int, seen: Observation) -> np.ndarray:
+        terms = self.terms[moment]
+        return add_terms(np.full(len(seen.answers), terms[0]), terms[1:], _predictors(seen, self.typical))
 
 
-def _predictors(seen: Observed, typical: float) -> tuple[np.ndarray, ...]:
-    return squashed(seen.distance, typical), seen.next_leaf, seen.lag
+def _predictors(seen: Observation, typical: float) -> tuple[np.ndarray, ...]:
+    distance, _, next_leaf, lag = seen.predictors
+    return squashed(distance, typical), next_leaf, lag

@@ -1,70 +1,37 @@
-"""How a batch will be labelled (`Plan`), and what is promised about the labels (`Certificate`)."""
+"""How a batch will be searched (`Plan`), and where its queries stopped (`Answers`)."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from prosknn.estimators.class_model import ClassModel
+from prosknn.estimators.certificate import Certificate
+from prosknn.estimators.stopping_model import StoppingModel
 
 
-@dataclass(frozen=True)
-class Certificate:
-    """The promise: with probability `confidence`, at most `risk` of the labels differ from exact k-NN.
-
-    It is about agreement with exact k-NN over a batch. It is not accuracy, and it is not per class or per row.
-    """
-
-    risk: float
-    confidence: float | None
-    basis: str
-    """"batch": calibrated on a sample of this batch, so it holds whatever the batch's distribution.
-    "stored": the model's own calibration, which holds for queries like those it was calibrated on.
-    "exact": no label differs. "uncalibrated": the paper's rule, which promises nothing."""
-    sample_size: int = 0
-    """The calibration queries that the rule was tested on."""
-    disagreements: int = 0
-    """How many of them the rule labelled otherwise than exact k-NN."""
-
-    def promise(self) -> str:
-        """The promise in plain words."""
-        if self.basis == "exact":
-            if self.risk == 0:
-                return "Every label is the exact k-NN label."
-            if self.sample_size:
-                why = f"{self.sample_size:,} calibration queries could not vouch for stopping early"
-            else:
-                why = "at this size, calibrating a rule to stop early would not pay"
-            return f"Every label is the exact k-NN label: {why}."
-        if self.confidence is None:
-            return f"No bound is promised: each query stopped at an estimated {_percent(1 - self.risk)} probability."
-        bound = f"With {_percent(self.confidence)} confidence, at most {_percent(self.risk)}"
-        seen = f"{self.disagreements:,} of {self.sample_size:,}"
-        if self.basis == "batch":
-            return f"{bound} of these labels differ from exact k-NN ({seen} sampled rows of this batch did)."
-        return (
-            f"{bound} of labels differ from exact k-NN on average, provided that the queries are like the model's "
-            f"calibration queries ({seen} of those did)."
-        )
-
-
-class Sample(NamedTuple):
-    """Rows of the batch that certification has already labelled exactly."""
-
-    rows: np.ndarray  # ascending
-    labels: np.ndarray
+class Answers(NamedTuple):
+    answers: np.ndarray  # as in `Observation`
+    log_odds: np.ndarray  # that the answer is exact; inf where that is proven
     leaves_visited: np.ndarray
     rows_scanned: np.ndarray
+    squared: np.ndarray  # (queries, kept): the neighbours, where they are wanted
+    ids: np.ndarray
+
+    @classmethod
+    def empty(cls, size: int, kept: int = 0) -> Self:
+        visited, scanned = np.empty((2, size), np.int64)
+        neighbours = np.empty((size, kept)), np.empty((size, kept), np.int32)
+        return cls(np.empty(size, np.int32), np.full(size, np.inf), visited, scanned, *neighbours)
+
+    def part(self, queries: slice | np.ndarray) -> Self:
+        return type(self)(*(column[queries] for column in self))
 
 
 @dataclass(frozen=True)
 class Plan:
     certificate: Certificate
     rows_per_query: float  # expected to be scanned
-    class_model: ClassModel | None = None  # None: search until each label is proven
-    threshold: float = np.inf  # on the log-odds
-    sample: Sample = field(default_factory=lambda: Sample(*np.empty((4, 0), np.int64)))
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.6g}%"
+    model: StoppingModel | None = None  # None: search until each answer is proven
+    threshold: float = np.inf
+    sampled: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # ascending rows of the batch
+    sample: Answers = field(default_factory=lambda: Answers.empty(0))  # their exact answers, from certifying

@@ -1,13 +1,12 @@
 """The time bound: quantile regression of the log of the leaves needed on the distance of the first answer."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from prosknn.estimators.search_traces import FEWEST_OPEN, SearchTraces, squashed
+from prosknn.estimators.traces import FEWEST_OPEN, SearchTraces, squashed
 
 RISKS = np.array([0.01, 0.05, 0.2, 0.5])  # a line is fitted for each; saved models depend on them
 MARGINS = np.linspace(8, -4, 601)  # that calibration may add to the log of the bound, strictest first
@@ -20,16 +19,16 @@ class TimeModel:
     lines: np.ndarray  # (RISKS, 2): intercept and slope
 
     @classmethod
-    def fit(cls, traces: SearchTraces, moments: Sequence[int], typical: float) -> Self:
+    def fit(cls, traces: SearchTraces, typical: float) -> Self:
         from statsmodels.regression.quantile_regression import QuantReg
         from statsmodels.tools.sm_exceptions import ModelWarning
 
-        edges = np.log([0.5, *moments])
+        edges = np.log([0.5, *traces.moments])
         if traces.size < FEWEST_OPEN:
             return cls(typical, np.tile([edges[-1], 0], (len(RISKS), 1)))
         # A trace says between which two moments the answer came. Spreading the traces evenly over that stretch
         # removes the ties, on which the best line would be flat.
-        found = traces.exact.argmax(0)
+        found = traces.wrong.argmin(0)
         needed = edges[found + 1] - np.diff(edges)[found] * (np.arange(traces.size) * _GOLDEN % 1)
         model = QuantReg(needed, np.column_stack([np.ones(traces.size), squashed(traces.first, typical)]))
         # Of slow last digits, and of standard errors that are not used. The filter is narrow because all threads

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from prosknn.estimators.search_traces import typical_distance
+from prosknn.estimators.traces import typical_distance
 
 _EXPONENT = 5  # of the witnesses' weights; the paper found it best
 _WILD = 1000  # times the typical distance: one such row would widen every query's interval beyond use

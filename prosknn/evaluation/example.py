@@ -7,7 +7,6 @@ import numpy as np
 from prosknn.classifier.model import Model
 from prosknn.estimators.witnesses import Interval
 from prosknn.index.source import as_floats
-from prosknn.neighbours.searcher import Searcher
 from prosknn.neighbours.steps import Step
 from prosknn.settings import Runtime
 
@@ -33,7 +32,7 @@ class Example(NamedTuple):
 
 def follow_example(model: Model, queries: np.ndarray, runtime: Runtime, seed: int | None = None) -> Example:
     """Of a few random queries, the one whose answer improves most often. The estimates are trained without them."""
-    searcher, k, collection = Searcher.of(model), model.settings.n_neighbors, model.collection
+    searcher, k, collection = model.searcher, model.settings.n_neighbors, model.collection
     drawn = np.random.default_rng(seed).permutation(len(queries))
     candidates, others = drawn[:CANDIDATES], np.sort(drawn[CANDIDATES : CANDIDATES + _TRAINING])
     searcher.calibrate(queries[others] if len(others) >= _FEWEST_OTHERS else None, k, runtime, size=_TRAINING)

@@ -99,7 +99,7 @@ def evaluate(
             plan = model.plan(
                 queries, quietly, risk=level, confidence=confidence, certify=rule == "certified", seed=seed
             )
-            sampled = len(plan.sample.rows) > 0
+            sampled = len(plan.sampled) > 0
             if not sampled and (known := stored_runs.get(plan.threshold)):
                 return known._replace(result=replace(known.result, certificate=plan.certificate))
             result = model.label(queries, plan, quietly)

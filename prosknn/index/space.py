@@ -14,6 +14,7 @@ import numpy as np
 
 from prosknn.cpu_kernels import normalising
 from prosknn.cpu_kernels.dtw.envelopes import envelopes
+from prosknn.cpu_kernels.memory import scratch
 from prosknn.cpu_kernels.projection import Projection
 from prosknn.index.axes import LEADING_AXES, choose_axes
 from prosknn.index.source import Source, draw
@@ -107,7 +108,7 @@ class Space:
         affine = np.empty((len(values), self.groups, 2))
         if not self.groups:
             return read_only(values), affine
-        normalised = np.empty(values.shape)
+        normalised = scratch(values.shape, np.float64)
         normalising.find_affine(read_only(values), self.znorm, self.metric == "cosine", affine)
         normalising.normalise(read_only(values), affine, normalised)
         return read_only(normalised), affine

@@ -1,26 +1,24 @@
-"""The public face of `Searcher`, in the manner of scikit-learn."""
+"""The public index: a scikit-learn estimator around `Searcher`."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import validate_data
 
-from prosknn.classifier.estimator import ARRAY_CHECKS, checked_queries, seed_from, set_fitted_attributes, unmasked
 from prosknn.errors import InputError
 from prosknn.estimators.witnesses import Interval
-from prosknn.neighbours.answering import SearchResult
-from prosknn.neighbours.criteria import Criterion
+from prosknn.neighbours.base import ARRAY_CHECKS, ProgressiveEstimator, seed_from, unmasked
+from prosknn.neighbours.criteria.criterion import Criterion
+from prosknn.neighbours.result import SearchResult
 from prosknn.neighbours.searcher import Searcher
 from prosknn.neighbours.steps import Step
-from prosknn.settings import Runtime, Settings
+from prosknn.settings import Settings
 
 _SETTINGS = ("metric", "window", "znorm", "index", "leaf_size")
 
 
-class ProgressiveIndex(BaseEstimator):
+class ProgressiveIndex(ProgressiveEstimator[Searcher]):
     """k-NN search that says how good its answer is so far, and can stop when that is good enough. It needs no labels.
 
     The parameters are those of `ProgressiveKNNClassifier`. `device` and `n_jobs` may be changed after fitting; the
@@ -35,6 +33,9 @@ class ProgressiveIndex(BaseEstimator):
     feature_names_in_ : ndarray of shape (n_features_in_,), when fitted on named columns
     n_samples_fit_ : int
     """
+
+    __module__ = "prosknn"  # in pickles
+    _model_type = Searcher
 
     def __init__(
         self,
@@ -69,8 +70,7 @@ class ProgressiveIndex(BaseEstimator):
 
         `distance_model` is "kde2d" (a kernel density per moment), "kde3d" (one for all moments) or "linear".
         """
-        check_is_fitted(self)
-        self._searcher.calibrate(
+        self._current().calibrate(
             None if queries is None else self._queries(queries), k, self._runtime(), distance_model
         )
         return self
@@ -81,8 +81,8 @@ class ProgressiveIndex(BaseEstimator):
         The criterion's bound holds for queries like the calibration queries. With `certify` it is calibrated on a
         random sample of `X` itself, and holds whatever the distribution of `X`; a small batch is searched exactly.
         """
-        queries, runtime = self._queries(X), self._runtime()
-        return self._searcher.search(queries, self._searcher.plan(queries, k, stop, runtime, certify=certify), runtime)
+        searcher, queries, runtime = self._current(), self._queries(X), self._runtime()
+        return searcher.search(queries, k, searcher.plan(queries, k, stop, runtime, certify=certify), runtime)
 
     def iter_search(
         self, query: Any, k: int = 5, stop: Criterion | None = None, *, confidence: float = 0.95
@@ -91,35 +91,11 @@ class ProgressiveIndex(BaseEstimator):
 
         `confidence` is the level of each step's intervals and time bound.
         """
-        check_is_fitted(self)
-        return self._searcher.steps(self._queries(self._as_batch(query)), k, stop, confidence, self._runtime())
+        return self._current().steps(self._queries(self._as_batch(query)), k, stop, confidence, self._runtime())
 
     def estimate(self, X: Any, k: int = 5, *, confidence: float = 0.95) -> Interval:
         """Without searching: arrays `expected`, `low` and `high` of each query's distance to its k-th neighbour."""
-        queries = self._queries(X)
-        return self._searcher.before_search(queries, k, confidence, self._runtime())
-
-    def save(self, path: str | Path) -> None:
-        """Write a directory, with the calibrations, that `prosknn.load` and `prosknn search` open memory-mapped."""
-        check_is_fitted(self)
-        self._searcher.save(path)
-
-    @classmethod
-    def _from_searcher(cls, searcher: Searcher) -> Self:
-        parameters = {name: getattr(searcher.settings, name) for name in _SETTINGS}
-        return cls(random_state=searcher.settings.seed, **parameters)._adopt(searcher)
-
-    def _adopt(self, searcher: Searcher) -> Self:
-        self._searcher = searcher
-        set_fitted_attributes(self, searcher)
-        return self
-
-    def _runtime(self) -> Runtime:
-        return Runtime(self.device, self.n_jobs)
-
-    def _queries(self, X: Any) -> np.ndarray:
-        check_is_fitted(self)
-        return checked_queries(self, X, self._searcher)
+        return self._current().before_search(self._queries(X), k, confidence, self._runtime())
 
     def _as_batch(self, query: Any) -> Any:
         """One series as a batch of one, with its column names if it has them. A batch stays as it is."""
@@ -129,7 +105,4 @@ class ProgressiveIndex(BaseEstimator):
             dimensions = np.ndim(query)
         except ValueError as error:
             raise InputError(f"The query must be numbers, with channels of one length: {error}") from None
-        return np.asanyarray(query)[None] if dimensions <= len(self._searcher.row_shape) else query
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_searcher")
+        return np.asanyarray(query)[None] if dimensions <= len(self._current().row_shape) else query

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prosknn.estimators.class_model import probability
+from prosknn.estimators.plan import Plan
+from prosknn.estimators.stopping_model import probability
 from prosknn.estimators.witnesses import Interval
 from prosknn.index.collection import Collection
-from prosknn.neighbours.answering import CriterionRule, SearchPlan
-from prosknn.neighbours.criteria import TimeBound
-from prosknn.neighbours.estimates import Estimates
-from prosknn.neighbours.tracing import Answers, Observer
+from prosknn.neighbours.criteria.time_bound import TimeBound
+from prosknn.neighbours.tracing import NeighbourObserver
+from prosknn.neighbours.training import Training
 from prosknn.search.devices import scanner_for
 from prosknn.search.exact import as_distances
 from prosknn.search.loop import Batch, rounds
+from prosknn.search.stopping import PlanRule
 from prosknn.settings import Runtime
 
 
@@ -41,29 +42,24 @@ class Step:
 
 
 def follow(
-    collection: Collection,
-    estimates: Estimates,
-    query: np.ndarray,
-    plan: SearchPlan,
-    confidence: float,
-    runtime: Runtime,
+    collection: Collection, training: Training, query: np.ndarray, k: int, plan: Plan, level: float, runtime: Runtime
 ) -> Iterator[Step]:
     """Search a batch of one row, yielding a step at every moment from the first that has k neighbours."""
-    metric = collection.space.metric
-    rule, observer = CriterionRule(collection, plan.stopping, Answers.empty(1, plan.k)), Observer(metric, 1)
-    rule.moments = estimates.moments  # an exact search would look less often
-    time_bound = TimeBound(round(1 - confidence, 12) or 1 - confidence)
+    metric, estimates = collection.space.metric, training.estimates
+    observer = NeighbourObserver(metric, 1, k)
+    rule = PlanRule(collection, observer, plan, 1)
+    rule.moments = estimates.moments.tolist()  # an exact search would look less often
     for state in rounds(collection, scanner_for(collection, runtime.device), Batch(query), slice(0, 1), rule):
-        seen, proven = observer.observe(state), bool(state.finished[0])
-        current = seen.distance
+        seen = observer.observe(state)
+        (current, first, *_), proven = seen.predictors, bool(seen.proven[0])
         if current[0] == np.inf:
             continue
         if proven:
             chance, interval, error = np.ones(1), Interval(current, current, current), np.zeros(1)
         else:
             chance = probability(estimates.exact_model.log_odds(state.step, seen))
-            interval = estimates.distance_model.interval(state.step, current, confidence)
-            error = estimates.family_wise_model.error_bound(state.step, current, confidence)
+            interval = estimates.distance_model.interval(state.step, current, level)
+            error = estimates.family_wise_model.error_bound(state.step, current, level)
         yield Step(
             as_distances(state.best.squared[0], metric),
             state.best.ids[0].astype(np.int64),
@@ -71,7 +67,14 @@ def follow(
             proven,
             Interval(*(float(end[0]) for end in interval)),
             float(error[0]),
-            int(estimates.leaves_needed(seen.first, time_bound)[0]),
+            _leaves_needed(training, first, TimeBound(round(1 - level, 12) or 1 - level)),
             int(state.frontier.leaves_visited[0]),
             int(state.frontier.rows_scanned[0]),
         )
+
+
+def _leaves_needed(training: Training, first: np.ndarray, bound: TimeBound) -> int:
+    moments, model = training.estimates.moments, training.estimates.time_model
+    margin = training.rule(bound).plan(bound._certificate(), "stored").threshold
+    moment = np.searchsorted(np.log(moments), model.log_leaves(first, model.line(bound.risk))[0] + margin)
+    return int(moments[min(int(moment), len(moments) - 1)])

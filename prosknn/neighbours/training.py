@@ -1,39 +1,35 @@
 """What calibrating an index for one k leaves behind, and its saved form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from prosknn.estimators.certification import CalibratedRule
 from prosknn.estimators.distance_model import CELLS, SHORTFALLS, DistanceModel
 from prosknn.estimators.exact_model import TERMS, ExactModel
-from prosknn.estimators.search_traces import SearchTraces
 from prosknn.estimators.time_model import RISKS, TimeModel
+from prosknn.estimators.traces import SearchTraces
 from prosknn.estimators.witnesses import Interval, QuerySensitiveModel
 from prosknn.index.building import build_collection
 from prosknn.index.collection import Collection
 from prosknn.index.source import as_floats
 from prosknn.index.space import Space
+from prosknn.neighbours.criteria.criterion import Criterion, SearchModel
 from prosknn.neighbours.estimates import Estimates
-from prosknn.neighbours.tracing import record
+from prosknn.neighbours.tracing import trace
 from prosknn.search.exact import nearest
-from prosknn.search.loop import Batch, geometric_moments
+from prosknn.search.loop import Batch
 from prosknn.settings import Runtime, Settings
 from prosknn.storage.directory import Stored, expect, require
 
 _WITNESSES, _WITNESS_VALUES = 200, 2**22
 _WITNESS_TRAINING = 1000  # queries; more do not move a line
+_MOST_RULES = 64
 _BLOCK = 2**14  # queries whose distances to every witness are held at once
-_TRACE_TYPES = {
-    "distance": "f8",
-    "next_leaf": "f4",
-    "lead": "f4",
-    "error": "f8",
-    "exact": "?",
-    "proven": "?",
-    "rows": "i4",
-}
+_TRACE_NAMES = ("distance", "next_leaf", "lead", "error", "exact", "proven", "rows")  # as saved
+_TRACE_TYPES = dict(zip(_TRACE_NAMES, ("f8", "f4", "f4", "f8", "?", "?", "i4"), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,23 +57,32 @@ class Witnesses:
 @dataclass(frozen=True, eq=False)
 class Training:
     estimates: Estimates
+    held_out: SearchTraces  # on which any criterion can be calibrated
     witnesses: Witnesses
     witness_model: QuerySensitiveModel
     method: str  # of the distance models
     on_queries: bool  # rather than on the reference rows
+    _rules: dict[Criterion, CalibratedRule[SearchModel]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def run(cls, collection: Collection, batch: Batch, k: int, method: str, on_queries: bool, runtime: Runtime) -> Self:
         """Train on the chosen rows of a batch, which must come in random order."""
         assert batch.chosen is not None
-        traces, fit_size = record(collection, batch, k, runtime, "Calibrating")[0], batch.size // 3
-        estimates = Estimates.fit(traces, fit_size, geometric_moments(collection.n_leaves), method)
+        traces, fit_size = trace(collection, batch, k, runtime, "Calibrating")[0], batch.size // 3
+        estimates = Estimates.fit(traces.part(slice(fit_size)), method)
         count = max(1, min(_WITNESSES, _WITNESS_VALUES // collection.space.width, batch.size - fit_size))
         witnesses = Witnesses(collection.space, as_floats(batch.rows[batch.chosen[-count:]]))
         exact, trained = traces.distance[-1], batch.chosen[: min(fit_size, _WITNESS_TRAINING)]
         to_witnesses = witnesses.distances(Batch(batch.rows, trained), runtime)
         witness_model = QuerySensitiveModel.fit(exact[-count:], to_witnesses, exact[: len(trained)])
-        return cls(estimates, witnesses, witness_model, method, on_queries)
+        return cls(estimates, traces.part(slice(fit_size, None)), witnesses, witness_model, method, on_queries)
+
+    def rule(self, criterion: Criterion) -> CalibratedRule[SearchModel]:
+        if (rule := self._rules.get(criterion)) is None:
+            if len(self._rules) >= _MOST_RULES:
+                self._rules.clear()
+            rule = self._rules[criterion] = CalibratedRule.of(criterion._model(self.estimates), self.held_out)
+        return rule
 
     def before_search(self, queries: np.ndarray, confidence: float, runtime: Runtime) -> Interval:
         result = np.empty((3, len(queries)))
@@ -96,9 +101,10 @@ class Training:
         arrays |= {"exact_terms": estimates.exact_model.terms, "time_lines": estimates.time_model.lines}
         for name, model in (("distance", estimates.distance_model), ("family_wise", estimates.family_wise_model)):
             arrays |= {f"{name}_{part}": array for part, array in vars(model).items()}
-        arrays |= {f"trace_{name}": array for name, array in zip(_TRACE_TYPES, estimates.held_out, strict=True)}
+        for (name, dtype), column in zip(_TRACE_TYPES.items(), self.held_out.columns(), strict=True):
+            arrays[f"trace_{name}"] = column.astype(dtype)
         metadata = {"method": self.method, "on_queries": self.on_queries, "typical": estimates.exact_model.typical}
-        return Stored(metadata | {"moments": estimates.moments}, arrays)
+        return Stored(metadata | {"moments": estimates.moments.tolist()}, arrays)
 
     @classmethod
     def restore(cls, stored: Stored, prefix: str, collection: Collection) -> Self:
@@ -114,7 +120,7 @@ class Training:
             )
 
         metadata = stored.metadata
-        moments = [int(moment) for moment in metadata["moments"]]
+        moments = np.array([int(moment) for moment in metadata["moments"]], np.int64)
         require(
             moments[-1] == collection.n_leaves and (np.diff([0, *moments]) > 0).all(), "its moments are out of order"
         )
@@ -128,11 +134,9 @@ class Training:
             distance_model("family_wise"),
             ExactModel(typical, array("exact_terms", count, TERMS)),
             TimeModel(typical, array("time_lines", len(RISKS), 2)),
-            SearchTraces(*traces),
         )
         narrow = stored.arrays[prefix + "witnesses"].dtype == np.float32
         values = array("witnesses", len(known), collection.space.width, dtype=np.float32 if narrow else np.float64)
         witness_model = QuerySensitiveModel(known, array("line", 3))
-        return cls(
-            estimates, Witnesses(collection.space, values), witness_model, metadata["method"], metadata["on_queries"]
-        )
+        parts = SearchTraces.from_columns(moments, *traces), Witnesses(collection.space, values), witness_model
+        return cls(estimates, *parts, metadata["method"], metadata["on_queries"])

@@ -5,6 +5,7 @@ import numpy as np
 from prosknn.errors import InputError
 from prosknn.index.collection import Collection
 from prosknn.limits import MAX_NEIGHBOURS
+from prosknn.scanning import Neighbours
 from prosknn.search.loop import Batch, Round, exact_moments, search
 from prosknn.settings import Runtime, check_count
 
@@ -27,13 +28,19 @@ class _UntilFinished:
     def __init__(self, collection: Collection, size: int, k: int) -> None:
         self.k = self.tracked = k
         self.moments, self.expected_rows = exact_moments(collection.n_leaves), float(collection.n_rows)
-        self.squared, self.ids = np.empty((size, k)), np.empty((size, k), np.int64)
+        self.found = Neighbours(np.empty((size, k)), np.empty((size, k), np.int32))
 
     def stops(self, state: Round) -> np.ndarray:
         if state.finished.all():
             block = slice(state.offset, state.offset + len(state.best.ids))
-            self.squared[block], self.ids[block] = state.best
+            self.found.squared[block], self.found.ids[block] = state.best
         return state.finished
+
+
+def exact_neighbours(collection: Collection, batch: Batch, k: int, runtime: Runtime, stage: str) -> Neighbours:
+    rule = _UntilFinished(collection, batch.size, k)
+    search(collection, batch, rule, runtime, stage)
+    return rule.found
 
 
 def nearest(
@@ -41,9 +48,8 @@ def nearest(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Distances and row numbers, each `(queries, k)`, nearest first."""
     check_k(k, collection.n_rows - (batch.excluded is not None))
-    rule = _UntilFinished(collection, batch.size, int(k))
-    search(collection, batch, rule, runtime, stage)
-    return as_distances(rule.squared, collection.space.metric), rule.ids
+    squared, ids = exact_neighbours(collection, batch, int(k), runtime, stage)
+    return as_distances(squared, collection.space.metric), ids.astype(np.int64)
 
 
 def own_rows(collection: Collection, places: np.ndarray) -> Batch:

@@ -29,10 +29,6 @@ _BRIEF_BLOCK_COST = 4e9  # under a tenth of a second
 _FEWEST_QUERIES = 192  # in a block; with fewer, each leaf is read for too few of them
 _CACHE_BYTES, _CACHED_BLOCK_COST = 2**18, 1e9  # points that stay in L2, if that leaves a block 10 ms of work
 
-# Freeing one large allocation makes glibc keep freed memory of up to that size from then on. Otherwise every block
-# faults its arrays in afresh, which is a fifth of the time on small models.
-np.empty(2**25 - 2**16, np.uint8)
-
 
 class Batch(NamedTuple):
     """Queries to search: all of `rows`, or those `chosen`. Results are placed in that order."""
@@ -45,6 +41,10 @@ class Batch(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.rows if self.chosen is None else self.chosen)
+
+    def part(self, queries: slice) -> "Batch":
+        chosen = np.arange(self.size) if self.chosen is None else self.chosen
+        return self._replace(chosen=chosen[queries], excluded=None if self.excluded is None else self.excluded[queries])
 
 
 @dataclass
@@ -130,7 +130,7 @@ def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice,
 
 
 def _largest_block(collection: Collection, rule: StoppingRule, query_cost: float, reads_points_per_pair: bool) -> int:
-    # Its keys and its forms. Queries that go on to the last leaves take up to as much again for their pairs.
+    # Its priorities, values, point and neighbours. Those that reach the last leaves take as much again for pairs.
     query_bytes = 4 * collection.n_leaves + 12 * collection.space.width + 12 * rule.tracked + 256
     largest = min(_BLOCK_BYTES / query_bytes, max(_BLOCK_COST / query_cost, _FEWEST_QUERIES))
     if reads_points_per_pair:  # keep them in cache, when even so every leaf is read for enough queries

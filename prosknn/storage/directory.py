@@ -15,12 +15,11 @@ from numpy.lib import format as npy
 
 from prosknn.errors import InputError, ModelError
 from prosknn.storage.atomic import atomic_directory
-from prosknn.storage.migrations import MIGRATIONS
+from prosknn.storage.migrations import FORMAT_VERSION, migrate
 from prosknn.storage.npy import read_header
 from prosknn.version import __version__
 
 FORMAT = "prosknn-model"
-FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 _ALWAYS_VERIFIED_BYTES = 2**24  # checksums of larger arrays are checked only on request, so that loading stays quick
 _WRITE_BYTES = 2**24
@@ -99,8 +98,7 @@ def read(path: Path, verify: bool = False) -> Stored:
                 arrays = {
                     name: _read_array(path, name, entry, verify) for name, entry in metadata.pop("arrays").items()
                 }
-                for version in range(manifest["format_version"], FORMAT_VERSION):
-                    MIGRATIONS[version](metadata, arrays)
+                migrate(manifest["format_version"], metadata, arrays)
         except ModelError:
             if _manifest(path) == manifest:
                 raise

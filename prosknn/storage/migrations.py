@@ -1,6 +1,5 @@
 """Bringing a model of an earlier format up to date as it is opened. Its files are left as they are."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,5 +11,10 @@ def _from_format_1(metadata: dict[str, Any], arrays: dict[str, np.ndarray]) -> N
     arrays.setdefault("index_spread", np.zeros(len(arrays["index_centre"]), np.float32))
 
 
-# Each takes a model's metadata and arrays from its format version to the next, in place.
-MIGRATIONS: dict[int, Callable[[dict[str, Any], dict[str, np.ndarray]], None]] = {1: _from_format_1}
+_MIGRATIONS = {1: _from_format_1}  # each from its format version to the next
+FORMAT_VERSION = len(_MIGRATIONS) + 1
+
+
+def migrate(version: int, metadata: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    for step in range(version, FORMAT_VERSION):
+        _MIGRATIONS[step](metadata, arrays)

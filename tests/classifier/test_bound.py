@@ -1,15 +1,16 @@
 """The promise: with probability `confidence`, at most `risk` of the labels differ from exact k-NN."""
 
 import copy
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.stats import binom
 
-from prosknn import ProgressiveKNNClassifier
-from prosknn.classifier.certification import CalibratedRule
+from prosknn import Certificate, ProgressiveKNNClassifier
 from prosknn.classifier.saved_plan import plan_from_bytes, plan_to_bytes
+from prosknn.estimators.certification import CalibratedRule
+from prosknn.estimators.class_model import ClassModel
+from prosknn.estimators.sample_size import cheapest_size
 from prosknn.evaluation.generators import cbf
 from prosknn.search.loop import Batch
 from prosknn.settings import Runtime
@@ -31,14 +32,16 @@ def exact(fitted):
 
 def test_the_bound_breaks_no_more_often_than_the_confidence_allows(fitted):
     """The class model is fitted on so few traces that it is overconfident: only calibration can keep the bound."""
-    traces, rng, draws, risk = fitted._model.traces(Batch(Q), Runtime()), np.random.default_rng(0), 40, 0.02
+    traces, rng, draws, risk = fitted._model.trace(Batch(Q), Runtime())[0], np.random.default_rng(0), 40, 0.02
     outcomes = {0.95: [], None: []}
     for _ in range(draws):
         order = rng.permutation(len(Q))
-        rule, rest = CalibratedRule.from_traces(traces.part(order[:800]), 30, 3), traces.part(order[800:])
-        scores = rule.class_model.replay(rest)
+        rule = CalibratedRule.of(ClassModel.fit(traces.part(order[:30]), 3), traces.part(order[30:800]))
+        rest = traces.part(order[800:])
+        scores = rule.model.replay(rest)
         for confidence, seen in outcomes.items():
-            stops = (scores >= rule.plan(risk, confidence, "batch").threshold).argmax(0), np.arange(len(Q) - 800)
+            threshold = rule.plan(Certificate(risk, confidence, "exact"), "batch").threshold
+            stops = (scores >= threshold).argmax(0), np.arange(len(Q) - 800)
             seen.append((rest.wrong[stops].mean() > risk, rest.rows[stops].mean() / rest.rows[-1].mean()))
     (broken, work), (broken_uncalibrated, _) = (np.array(seen).T for seen in outcomes.values())
     assert broken.sum() <= binom.ppf(0.99, draws, 0.05) < broken_uncalibrated.sum()
@@ -47,11 +50,11 @@ def test_the_bound_breaks_no_more_often_than_the_confidence_allows(fitted):
 
 def test_a_live_search_stops_where_its_replay_does(fitted):
     model = fitted._model
-    traces, plan = model.traces(Batch(Q[:500]), Runtime()), model.plan(Q, Runtime(), certify=False)
-    stops = (plan.class_model.replay(traces) >= plan.threshold).argmax(0), np.arange(500)
+    traces, plan = model.trace(Batch(Q[:500]), Runtime())[0], model.plan(Q, Runtime(), certify=False)
+    stops = (plan.model.replay(traces) >= plan.threshold).argmax(0), np.arange(500)
     live = fitted.classify(Q[:500], certify=False)
     np.testing.assert_array_equal(live.rows_scanned, traces.rows[stops])
-    np.testing.assert_array_equal(live.labels, fitted.classes_[traces.labels[stops]])
+    np.testing.assert_array_equal(live.labels, fitted.classes_[traces.answers[stops]])
 
 
 @pytest.mark.parametrize(("certify", "basis"), [(False, "stored"), (True, "batch")])
@@ -78,9 +81,8 @@ def test_a_batch_too_small_to_gain_is_searched_exactly(fitted, exact):
 
 def test_only_the_part_to_fit_on_shrinks_where_exact_search_is_dear_and_not_under_dtw(fitted):
     rule = fitted._model.rule
-    dear = replace(rule, exact_rows=rule.exact_rows * 1e4)
-    cases = (rule, "euclidean"), (dear, "euclidean"), (dear, "dtw")
-    sizes = [which.sample_size(4000, 0.05, 0.95, 1e6, metric) for which, metric in cases]
+    cases = (rule.exact_rows, "euclidean"), (rule.exact_rows * 1e4, "euclidean"), (rule.exact_rows * 1e4, "dtw")
+    sizes = [cheapest_size(rule.calibration, rows, 4000, 0.05, 0.95, 1e6, metric) for rows, metric in cases]
     assert [size.fit for size in sizes] == [300, 100, 300]
     assert min(size.calibrate for size in sizes) == 300
 
@@ -105,7 +107,7 @@ def test_a_certified_batch_gives_the_same_answers_in_chunks(fitted, detail):
     whole = fitted.classify(Q)
     for name in ("labels", "probability", "exact", "rows_scanned"):
         np.testing.assert_array_equal(np.concatenate([getattr(part, name) for part in parts]), getattr(whole, name))
-    assert whole.exact[plan.sample.rows].all()
+    assert whole.exact[plan.sampled].all()
     if detail:
         np.testing.assert_array_equal(model.classes[parts[1].shares.argmax(1)], parts[1].labels)
 

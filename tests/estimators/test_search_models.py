@@ -5,8 +5,8 @@ import pytest
 
 from prosknn.estimators.distance_fitting import fit_distance_model
 from prosknn.estimators.distance_model import METHODS
-from prosknn.estimators.search_traces import SearchTraces, family_wise_error
 from prosknn.estimators.time_model import TimeModel
+from prosknn.estimators.traces import SearchTraces, family_wise_error
 from prosknn.estimators.witnesses import QueryAgnosticModel, QuerySensitiveModel, weighted_distance
 from prosknn.evaluation.measures import coverage, interval_width, rmse
 
@@ -16,7 +16,8 @@ def traces_of(distance):
     zeros, proven = np.zeros(distance.shape, np.float32), np.zeros(distance.shape, bool)
     proven[-1] = True
     error = family_wise_error(distance[..., None], distance[-1, :, None])
-    return SearchTraces(distance, zeros, zeros, error, distance == distance[-1], proven, zeros.astype(np.int32))
+    columns = distance, zeros, zeros, error, distance == distance[-1], proven, zeros.astype(np.int32)
+    return SearchTraces.from_columns(np.arange(1, len(distance) + 1), *columns)
 
 
 def linear_traces(size, seed):
@@ -38,7 +39,7 @@ def test_the_correction_changes_nothing_for_one_neighbour():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_distance_model_recovers_a_known_relation(method):
-    model, test = fit_distance_model(linear_traces(2000, 0), [1, 2], method), linear_traces(5000, 1)
+    model, test = fit_distance_model(linear_traces(2000, 0), method), linear_traces(5000, 1)
     interval = model.interval(0, test.distance[0], 0.95)
     widest = 0.975 if method == "linear" else 0.99  # a kernel adds its own width to the noise
     assert 0.94 <= coverage(interval, test.distance[1]) <= widest
@@ -49,7 +50,7 @@ def test_the_kernel_density_follows_a_spread_that_grows_with_the_distance():
     rng = np.random.default_rng(0)
     current = rng.uniform(5, 15, 8000)
     traces = traces_of(np.array([current, current * (1 - rng.uniform(0, 0.002 * current**2))]))
-    model = fit_distance_model(traces.part(slice(3000)), [1, 2])
+    model = fit_distance_model(traces.part(slice(3000)))
     near, far = (model.error_bound(0, np.array([at]), 0.95)[0] for at in (6.0, 14.0))
     assert far > 3 * near
     for low in (5, 10):
@@ -60,7 +61,7 @@ def test_the_kernel_density_follows_a_spread_that_grows_with_the_distance():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_model_without_traces_claims_to_know_nothing(method):
-    interval = fit_distance_model(linear_traces(3, 0), [1, 2], method).interval(0, np.array([10.0]), 0.95)
+    interval = fit_distance_model(linear_traces(3, 0), method).interval(0, np.array([10.0]), 0.95)
     assert interval.low[0] < 0.1
 
 
@@ -69,7 +70,7 @@ def test_the_time_bound_is_the_quantile_that_was_asked_for():
     moments, first = list(range(1, 101)), rng.uniform(1, 3, 3000)
     needed = np.ceil(np.exp(first * rng.uniform(0.2, 1.4, 3000)))
     traces = traces_of(np.where(np.array(moments)[:, None] >= needed, first - 0.5, first))
-    model = TimeModel.fit(traces, moments, 2.0)
+    model = TimeModel.fit(traces, 2.0)
     for risk in (0.05, 0.1, 0.2):
         bound = np.exp(model.log_leaves(first, model.line(risk)))
         assert np.mean(needed > np.ceil(bound)) <= risk <= np.mean(needed > np.floor(bound))

@@ -58,7 +58,7 @@ def gaps_by_leaf(index, transformed):
 
 
 def leaf_bounds(collection, Q):
-    """For each query and row, the bound of the row's leaf, less what the reach allows for rounding."""
+    """For each query and row, the bound of the row's leaf, less what the search radius allows for rounding."""
     space, rows = collection.space, collection.rows
     transformed = space.transform(Q.reshape(len(Q), -1))
     index, queries = collection.index, space.queries(transformed)

@@ -16,8 +16,8 @@ from typer.testing import CliRunner
 from prosknn import ProgressiveKNNClassifier, ProsknnError
 from prosknn.cli import search
 from prosknn.cli.app import app
+from prosknn.estimators import sample_size
 from prosknn.evaluation.measures import class_agreement, reliability
-from prosknn.neighbours import searcher
 from tests.support import ROOT
 
 MARKUP = "<b>[red]&\x1b[2J"
@@ -62,7 +62,7 @@ def test_search_lists_the_exact_neighbours_for_the_saved_k(folder, data, truth, 
     ],
 )
 def test_search_stops_early_on_a_classifier_whatever_the_chunks(folder, truth, monkeypatch, options, words):
-    monkeypatch.setattr(searcher, "REFIT_COST", 0)
+    monkeypatch.setattr(sample_size, "REFIT_COST", 0)
     command = ("search", folder / "model", folder / "queries.npz", "-k", 2, *options)
     whole = run(*command)
     rows = pd.read_csv(io.StringIO(whole.stdout))["neighbour"].to_numpy().reshape(-1, 2)

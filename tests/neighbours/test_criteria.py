@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from prosknn import ErrorBound, ExactProbability, ProgressiveIndex, ProsknnError, TimeBound
+from prosknn.estimators import sample_size
 from prosknn.evaluation.generators import cbf
-from prosknn.neighbours import searcher
-from prosknn.neighbours.tracing import record
+from prosknn.neighbours.tracing import trace
 from prosknn.search.loop import Batch
 from prosknn.settings import Runtime
 from tests import naive
@@ -22,7 +22,7 @@ def failures(found, distances, rows, stop):
 
 @pytest.fixture
 def any_batch_is_worth_certifying(monkeypatch):
-    monkeypatch.setattr(searcher, "REFIT_COST", 0)
+    monkeypatch.setattr(sample_size, "REFIT_COST", 0)
 
 
 @pytest.mark.parametrize("k", [1, 10])
@@ -40,10 +40,10 @@ def test_a_criterion_keeps_its_level_and_saves_work(index, data, truth, k, stop)
 
 @pytest.mark.parametrize("stop", [*CRITERIA, TimeBound(confidence=None)], ids=repr)
 def test_calibration_replays_exactly_what_a_live_search_does(index, data, stop):
-    queries, inner = data[2][:500], index._searcher
-    traces = record(inner.collection, Batch(queries, np.arange(500)), 10, Runtime(), "")[0]
-    stopping = inner.trainings[10].estimates.stopping(stop)
-    stopped = (stopping.replay(traces) >= stopping.threshold).argmax(0), np.arange(500)
+    queries, inner = data[2][:500], index._model
+    traces = trace(inner.collection, Batch(queries, np.arange(500)), 10, Runtime(), "")[0]
+    plan = inner.plan(queries, 10, stop, Runtime())
+    stopped = (plan.model.replay(traces) >= plan.threshold).argmax(0), np.arange(500)
     found = index.search(queries, 10, stop)
     np.testing.assert_array_equal(found.rows_scanned, traces.rows[stopped])
     np.testing.assert_array_equal(found.distances[:, -1], traces.distance[stopped])

@@ -96,10 +96,10 @@ def test_awkward_collections_calibrate_quietly(make, k, distance_model):
 
 def test_traces_do_not_depend_on_how_they_are_chunked(index, data, monkeypatch):
     batch = Batch(data[2], np.arange(200)[::-1], np.arange(200))
-    whole = tracing.record(index._searcher.collection, batch, 10, Runtime(), "")
+    whole = tracing.trace(index._model.collection, batch, 10, Runtime(), "")
     monkeypatch.setattr(tracing, "_HISTORY_CELLS", 9000)
-    chunked = tracing.record(index._searcher.collection, batch, 10, Runtime(), "")
-    np.testing.assert_equal(chunked, whole)
+    chunked = tracing.trace(index._model.collection, batch, 10, Runtime(), "")
+    np.testing.assert_equal((vars(chunked[0]), chunked[1]), (vars(whole[0]), whole[1]))
 
 
 def test_frames_lists_and_channels_work_like_arrays(data):
@@ -145,7 +145,7 @@ def test_a_saved_or_pickled_index_answers_alike(index, data, tmp_path):
     index.save(tmp_path / "index")
     for copy in (load(tmp_path / "index"), pickle.loads(pickle.dumps(index))):
         assert copy.get_params() == index.get_params()
-        assert {1, 10} <= set(copy._searcher.trainings)
+        assert {1, 10} <= set(copy._model.trainings)
         for stop, found in zip((ErrorBound(), TimeBound()), expected, strict=True):
             np.testing.assert_equal(vars(copy.search(Q, 10, stop)), vars(found))
         np.testing.assert_equal(copy.estimate(Q, 10), index.estimate(Q, 10))

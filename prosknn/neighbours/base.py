@@ -1,0 +1,86 @@
+"""What the two public estimators share: checking input, saving and pickling."""
+
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from prosknn.index.source import as_rows
+from prosknn.search.fitted import Fitted
+from prosknn.settings import Runtime
+from prosknn.storage import pickles
+
+F = TypeVar("F", bound=Fitted)
+
+# Values are checked later, a block at a time, with errors that name the row and column.
+ARRAY_CHECKS: dict[str, Any] = {"allow_nd": True, "ensure_all_finite": False}
+
+
+class ProgressiveEstimator(BaseEstimator, Generic[F]):
+    _model_type: type[F]
+    device: str
+    n_jobs: int | None
+
+    def save(self, path: str | Path) -> None:
+        """Write a directory that `prosknn.load` and the commands open memory-mapped. It replaces a model there."""
+        self._current().save(path)
+
+    @classmethod
+    def _from_model(cls, model: F) -> Self:
+        parameters = {name: value for name, value in vars(model.settings).items() if name in cls._get_param_names()}
+        return cls(random_state=model.settings.seed, **parameters)._adopt(model)
+
+    def _adopt(self, model: F) -> Self:
+        self._model, self.n_features_in_, self.n_samples_fit_ = model, model.row_shape[0], model.n_rows
+        self.__dict__.pop("feature_names_in_", None)
+        if model.feature_names is not None and len(model.row_shape) == 1:
+            self.feature_names_in_ = np.array(model.feature_names, object)
+        return self
+
+    def _current(self) -> F:
+        check_is_fitted(self)
+        return self._model
+
+    def _runtime(self) -> Runtime:
+        return Runtime(self.device, self.n_jobs)
+
+    def _queries(self, X: Any) -> np.ndarray:
+        row_shape = self._model.row_shape
+        plain = type(X) is np.ndarray and X.dtype.kind in "fiu" and X.shape[1:] == row_shape
+        if plain and self._model.feature_names is None:  # scikit-learn would find nothing, and take a millisecond
+            return X
+        if len(row_shape) == 2 or getattr(X, "ndim", None) == 3:  # it would take channels for features
+            return as_rows(X, row_shape)
+        return as_rows(validate_data(self, unmasked(X), reset=False, ensure_min_samples=0, **ARRAY_CHECKS), row_shape)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_model")
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        return state | {"_model": pickles.pack(self._model.stored())} if "_model" in state else state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        searcher = state.pop("_searcher", None)  # in the first release's pickles
+        model = state.pop("_model", searcher)
+        super().__setstate__(state)
+        if model is not None:
+            self._adopt(self._model_type.restore(pickles.unpack(model)))
+
+
+def seed_from(random_state: Any) -> int | None:
+    if random_state is None or isinstance(random_state, Integral):
+        return None if random_state is None else int(random_state)
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    return int(check_random_state(random_state).randint(2**31))
+
+
+def unmasked(X: Any) -> Any:
+    """scikit-learn drops a mask without a word; we refuse it."""
+    return as_rows(X) if np.ma.isMaskedArray(X) else X

@@ -1,0 +1,1 @@
+"""The paper's three stopping criteria, one to a file."""

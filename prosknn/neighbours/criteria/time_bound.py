@@ -1,0 +1,43 @@
+"""Stopping at a time bound that is set by the first answer."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from prosknn.estimators.time_model import MARGINS
+from prosknn.neighbours.criteria.criterion import Criterion, SearchModel
+from prosknn.neighbours.estimates import Estimates
+from prosknn.scanning import Observation
+
+
+@dataclass(frozen=True)
+class TimeBound(Criterion):
+    """Stop after a number of leaves that is fixed for each query as soon as it has a first answer.
+
+    With probability `confidence`, at most `risk` of the answers are not exact. A `confidence` of None is the paper's
+    rule: it stops at the estimated `1 - risk` quantile of the leaves needed, and promises nothing.
+    """
+
+    __module__ = "prosknn"  # in pickles
+    risk: float = 0.05
+    _: KW_ONLY
+    confidence: float | None = 0.95
+
+    def _model(self, estimates: Estimates) -> SearchModel:
+        return _Overtime(estimates, self.risk)
+
+
+class _Overtime(SearchModel):
+    """The score is by how much, in logarithms, the leaves visited exceed the bound."""
+
+    thresholds = MARGINS
+
+    def __init__(self, estimates: Estimates, risk: float) -> None:
+        super().__init__(estimates)
+        self._line = estimates.time_model.line(risk)
+
+    def score(self, moment: int, seen: Observation, log_odds: np.ndarray) -> np.ndarray:
+        return np.log(self.moments[moment]) - self.estimates.time_model.log_leaves(seen.predictors[1], self._line)
+
+    def nominal(self, risk: float) -> float:
+        return 0.0

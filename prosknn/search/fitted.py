@@ -1,0 +1,92 @@
+"""What a fitted classifier and a fitted index have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, asdict, dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from prosknn.errors import InputError
+from prosknn.estimators.sample_size import FEWEST_TRACES
+from prosknn.index.building import build_collection
+from prosknn.index.collection import Collection
+from prosknn.index.source import as_rows
+from prosknn.search.devices import check_device
+from prosknn.search.exact import own_rows
+from prosknn.search.loop import Batch
+from prosknn.search.ordering import with_best_ordering
+from prosknn.settings import Runtime, Settings
+from prosknn.storage import directory
+from prosknn.storage.directory import Stored, require
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(ABC):
+    KIND: ClassVar[str]
+
+    settings: Settings
+    collection: Collection
+    _: KW_ONLY
+    feature_names: list[str] | None = None
+    preparation: dict[str, Any] | None = None  # the file reader's: how queries must be prepared to match
+    metadata: dict[str, Any] = field(default_factory=dict)  # anything else that the reader must remember, as JSON
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        return self.collection.space.row_shape
+
+    @property
+    def n_rows(self) -> int:
+        return self.collection.n_rows
+
+    def calibration_batch(self, queries: Any, most: int, rng: np.random.Generator) -> Batch:
+        """Up to `most` of a user's queries or, with None, of the reference rows, in random order."""
+        if queries is None:
+            return own_rows(self.collection, rng.choice(self.n_rows, min(self.n_rows, most), replace=False))
+        rows = as_rows(queries, self.row_shape)
+        if len(rows) < FEWEST_TRACES:
+            raise InputError(
+                f"Calibration needs at least {FEWEST_TRACES} queries, got {len(rows)}. About 25 / risk work well."
+            )
+        return Batch(rows, rng.choice(len(rows), min(len(rows), most), replace=False))
+
+    def describe(self, **own: Any) -> dict[str, Any]:
+        """A summary, fit for JSON."""
+        settings, collection = self.settings, self.collection
+        summary = {"rows": self.n_rows, "row_shape": list(self.row_shape), **own, "metric": settings.metric}
+        if settings.metric == "dtw":
+            summary["radius"] = collection.space.radius
+        summary |= {"znorm": settings.znorm, "index": collection.index_name, "leaves": collection.n_leaves}
+        return summary | {"bytes": sum(array.nbytes for array in self.stored().arrays.values())}
+
+    def save(self, path: str | Path) -> None:
+        directory.write(Path(path), self.stored())
+
+    def stored(self) -> Stored:
+        metadata = {"kind": self.KIND, "settings": asdict(self.settings), "feature_names": self.feature_names}
+        metadata |= {"preparation": self.preparation, **({"metadata": self.metadata} if self.metadata else {})}
+        return Stored(metadata, {}).merged(self.collection.stored(), *self._own_parts())
+
+    @classmethod
+    def restore(cls, stored: Stored) -> Self:
+        settings, collection = Settings(**stored.metadata["settings"]), Collection.restore(stored)
+        require(settings.metric == collection.space.metric, "it names two metrics")
+        shared = {name: stored.metadata[name] for name in ("feature_names", "preparation")}
+        shared["metadata"] = dict(stored.metadata.get("metadata", {}))
+        return cls(settings, collection, **shared, **cls._restore_own(stored, settings, collection))
+
+    @abstractmethod
+    def _own_parts(self) -> list[Stored]: ...
+
+    @staticmethod
+    @abstractmethod
+    def _restore_own(stored: Stored, settings: Settings, collection: Collection) -> dict[str, Any]:
+        """The fields that a subclass adds."""
+
+
+def fit_collection(
+    X: Any, settings: Settings, rng: np.random.Generator, runtime: Runtime, scratch: Path | None = None
+) -> Collection:
+    check_device(runtime.device)
+    return with_best_ordering(build_collection(X, settings, rng, runtime, scratch), rng, runtime)

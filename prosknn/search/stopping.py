@@ -1,0 +1,109 @@
+"""Searching a batch under a `Plan`, and recording the traces that plans are made from."""
+
+from typing import Protocol
+
+import numpy as np
+
+from prosknn.estimators.plan import Answers, Plan
+from prosknn.estimators.traces import Traces
+from prosknn.index.collection import Collection
+from prosknn.scanning import Observation
+from prosknn.search.exact import exact_neighbours
+from prosknn.search.loop import Batch, Round, exact_moments, geometric_moments, search
+from prosknn.settings import Runtime
+
+
+class Observer(Protocol):
+    """Reads one kind of answer, a label or the neighbours, from each round of one search."""
+
+    k: int
+    tracked: int  # best rows that the predictors need: k or more
+    n_predictors: int
+
+    def observe(self, state: Round) -> Observation: ...
+
+
+class PlanRule:
+    """Stop a query when its answer is proven, or when its score reaches the plan's threshold."""
+
+    def __init__(self, collection: Collection, observer: Observer, plan: Plan, size: int, kept: int = 0) -> None:
+        self._observer, self._plan, self.answers = observer, plan, Answers.empty(size, kept)
+        self.k, self.expected_rows = observer.k, plan.rows_per_query
+        self.tracked = observer.tracked if plan.model else observer.k
+        self.moments = plan.model.moments.tolist() if plan.model else exact_moments(collection.n_leaves)
+
+    def stops(self, state: Round) -> np.ndarray:
+        seen = self._observer.observe(state)
+        if self._plan.model:
+            log_odds, scores = self._plan.model.judge(state.step, seen)
+            self.answers.log_odds[state.active + state.offset], stops = log_odds, scores >= self._plan.threshold
+        else:
+            stops = seen.proven
+        _keep(self.answers, state, seen, stops)
+        return stops
+
+
+class _Recorder:
+    def __init__(self, collection: Collection, observer: Observer, size: int, kept: int) -> None:
+        self._observer, self.k, self.tracked = observer, observer.k, observer.tracked
+        self.moments, self.expected_rows = geometric_moments(collection.n_leaves), float(collection.n_rows)
+        shape, self.answers = (len(self.moments), size), Answers.empty(size, kept)
+        predictors = np.zeros((len(self.moments), observer.n_predictors, size))
+        self.columns = (
+            np.zeros(shape, np.int32),
+            *np.zeros((2, *shape), np.bool_),
+            predictors,
+            np.zeros(shape, np.int64),
+        )
+
+    def stops(self, state: Round) -> np.ndarray:
+        seen, queries = self._observer.observe(state), state.active + state.offset
+        for column, values in zip(self.columns, (*seen, state.frontier.rows_scanned[state.active]), strict=True):
+            column[state.step][..., queries] = values
+        _keep(self.answers, state, seen, seen.proven)
+        return seen.proven
+
+
+def _keep(answers: Answers, state: Round, seen: Observation, stops: np.ndarray) -> None:
+    answers.answers[state.active + state.offset] = seen.answers  # those that go on will be overwritten
+    if stops.all():
+        block, kept = slice(state.offset, state.offset + len(state.best.ids)), answers.ids.shape[1]
+        answers.leaves_visited[block] = state.frontier.leaves_visited
+        answers.rows_scanned[block] = state.frontier.rows_scanned
+        answers.squared[block], answers.ids[block] = state.best.squared[:, :kept], state.best.ids[:, :kept]
+
+
+def record(
+    collection: Collection, observer: Observer, batch: Batch, runtime: Runtime, stage: str = "", kept: int = 0
+) -> tuple[Traces, Answers]:
+    """Search until every answer is proven, and keep the state at each moment."""
+    recorder = _Recorder(collection, observer, batch.size, kept)
+    search(collection, batch, recorder, runtime, stage)
+    traces = Traces(np.array(recorder.moments, np.int64), *recorder.columns)
+    for moment in range(1, len(traces.moments)):
+        for column in recorder.columns:
+            np.copyto(column[moment], column[moment - 1], where=traces.proven[moment - 1])
+    return traces, recorder.answers
+
+
+def answer(
+    collection: Collection, observer: Observer, batch: Batch, plan: Plan, runtime: Runtime, stage: str, kept: int = 0
+) -> Answers:
+    """Search a run of the planned batch's rows, keeping `kept` neighbours of each. The sample keeps its answers."""
+
+    def run(chosen: np.ndarray | None) -> Answers:
+        rule = PlanRule(collection, observer, plan, batch.size if chosen is None else len(chosen), kept)
+        search(collection, batch._replace(chosen=chosen), rule, runtime, stage)
+        return rule.answers
+
+    inside = slice(*np.searchsorted(plan.sampled, [batch.first_row, batch.first_row + batch.size]))
+    sampled, sample = plan.sampled[inside] - batch.first_row, plan.sample.part(inside)
+    if not len(sampled):
+        return run(None)
+    if sample.ids.shape[1] != kept:
+        found = exact_neighbours(collection, batch._replace(chosen=sampled), kept, runtime, stage)
+        sample = sample._replace(squared=found.squared, ids=found.ids)
+    others, answers = np.delete(np.arange(batch.size), sampled), Answers.empty(batch.size, kept)
+    for whole, known, rest in zip(answers, sample, run(others), strict=True):
+        whole[sampled], whole[others] = known, rest
+    return answers
