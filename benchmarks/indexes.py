@@ -11,11 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.harness import Dataset, load_dataset, machine, print_table, timed
+from benchmarks.walks import random_walks
 from prosknn.classifier.classes import encode_labels
 from prosknn.classifier.classification import Classification
 from prosknn.classifier.model import Model
-from prosknn.evaluation.generators import random_walks
-from prosknn.index.kinds import INDEX_TYPES
+from prosknn.index.collection import INDEX_TYPES
 from prosknn.index.source import as_floats
 from prosknn.search.fitted import fit_collection
 from prosknn.search.ordering import leaves_of, rows_to_reach

@@ -15,8 +15,8 @@ from benchmarks import paper_protocol as protocol
 from benchmarks.ciaccia_patella import DistanceDistributions, euclidean
 from benchmarks.harness import Dataset, load_dataset, machine, print_table, timed
 from benchmarks.paper_protocol import CRITERIA, RISK, Results
+from benchmarks.walks import random_walks
 from prosknn.classifier.model import Model
-from prosknn.evaluation.generators import random_walks
 from prosknn.evaluation.measures import savings
 from prosknn.neighbours.searcher import Searcher
 from prosknn.neighbours.tracing import trace

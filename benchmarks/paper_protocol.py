@@ -9,14 +9,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.ciaccia_patella import DistanceDistributions
+from benchmarks.intervals import QueryAgnosticModel, coverage, interval_width, rmse
 from prosknn import Certificate, ErrorBound, ExactProbability, TimeBound
 from prosknn.classifier.class_rule import fit_rule
 from prosknn.estimators.certification import CalibratedRule
 from prosknn.estimators.distance_fitting import fit_distance_model
 from prosknn.estimators.distance_model import DistanceModel
 from prosknn.estimators.traces import SearchTraces, Traces
-from prosknn.estimators.witnesses import Interval, QueryAgnosticModel, QuerySensitiveModel
-from prosknn.evaluation.measures import coverage, interval_width, rmse, savings
+from prosknn.estimators.witnesses import Interval, QuerySensitiveModel
+from prosknn.evaluation.measures import savings
 from prosknn.neighbours.estimates import Estimates
 
 LEVEL, RISK = 0.95, 0.05

@@ -1,6 +1,6 @@
 from .classifier.classification import Classification as Classification
 from .classifier.estimator import ProgressiveKNNClassifier as ProgressiveKNNClassifier
-from .classifier.loading import load as load
+from .classifier.estimator import load as load
 from .errors import DeviceError as DeviceError
 from .errors import InputError as InputError
 from .errors import ModelError as ModelError
@@ -12,8 +12,13 @@ from .neighbours.criteria.error_bound import ErrorBound as ErrorBound
 from .neighbours.criteria.exact_probability import ExactProbability as ExactProbability
 from .neighbours.criteria.time_bound import TimeBound as TimeBound
 from .neighbours.progressive_index import ProgressiveIndex as ProgressiveIndex
-from .neighbours.result import SearchResult as SearchResult
-from .neighbours.steps import Step as Step
+from .neighbours.results import SearchResult as SearchResult
+from .neighbours.results import Step as Step
 from .workers.client import Client as Client
+from .workers.errors import BrokerError as BrokerError
+from .workers.errors import JobError as JobError
+from .workers.errors import StoreError as StoreError
+from .workers.store.results import JobResults as JobResults
+from .workers.store.status import JobStatus as JobStatus
 
 __version__: str

@@ -1,5 +1,6 @@
-"""The public classifier: a scikit-learn estimator around `Model`."""
+"""The public classifier: a scikit-learn estimator around `Model`, and `load`."""
 
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -10,9 +11,10 @@ from sklearn.utils.validation import validate_data
 
 from prosknn.classifier.classification import Classification
 from prosknn.classifier.conservative import classify_conservatively
-from prosknn.classifier.model import Model
+from prosknn.classifier.model import Model, open_saved
 from prosknn.neighbours.base import ARRAY_CHECKS, ProgressiveEstimator, seed_from, unmasked
 from prosknn.neighbours.criteria.criterion import Criterion
+from prosknn.neighbours.progressive_index import ProgressiveIndex
 from prosknn.search.exact import nearest, own_rows
 from prosknn.search.loop import Batch
 from prosknn.settings import Runtime, Settings
@@ -165,3 +167,14 @@ class ProgressiveKNNClassifier(ClassifierMixin, ProgressiveEstimator[Model]):
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
         return tags
+
+
+def load(path: str | Path) -> ProgressiveKNNClassifier | ProgressiveIndex:
+    """Open what `save` or `prosknn fit` wrote: a `ProgressiveKNNClassifier` or a `ProgressiveIndex`.
+
+    Its arrays are memory-mapped, so processes share one copy.
+    """
+    saved = open_saved(path)
+    if isinstance(saved, Model):
+        return ProgressiveKNNClassifier._from_model(saved)
+    return ProgressiveIndex._from_model(saved)

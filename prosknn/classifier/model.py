@@ -171,12 +171,10 @@ class Model(Fitted):
 
     def describe(self, **own: Any) -> dict[str, Any]:
         settings, plan = self.settings, self.plan(np.empty((0, *self.row_shape)), Runtime(), certify=False)
-        return super().describe(classes=len(self.classes), k=settings.n_neighbors, weights=settings.weights) | {
-            "risk": settings.risk,
-            "confidence": settings.confidence,
-            "calibration_queries": self.rule.calibration.size if self.rule else 0,
-            "expected_share_scanned": plan.rows_per_query / self.n_rows,
-        }
+        summary = super().describe(classes=len(self.classes), k=settings.n_neighbors, weights=settings.weights)
+        summary |= {"risk": settings.risk, "confidence": settings.confidence}
+        summary["calibration_queries"] = self.rule.calibration.size if self.rule else 0
+        return summary | {"expected_share_scanned": plan.rows_per_query / self.n_rows}
 
     @classmethod
     def load(cls, path: str | Path, verify: bool = False) -> "Model":

@@ -20,9 +20,8 @@ from prosknn.estimators.witnesses import Interval
 from prosknn.formats.cells import counted, printable
 from prosknn.index.source import draw
 from prosknn.neighbours.criteria.criterion import Criterion, SearchCertificate
-from prosknn.neighbours.result import SearchResult
+from prosknn.neighbours.results import SearchResult, Step
 from prosknn.neighbours.searcher import Searcher
-from prosknn.neighbours.steps import Step
 from prosknn.settings import Runtime
 
 _USUAL_QUERIES, _QUERIES_TIMES_RISK = 3000, 25  # to calibrate on

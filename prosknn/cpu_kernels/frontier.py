@@ -61,9 +61,7 @@ def next_pairs(
 @compiled
 def _rank(frontier: Frontier) -> None:
     for q in range(len(frontier.order)):
-        frontier.beyond[q] = keys.pack_with_minima(
-            frontier.order, q, frontier.leaves, frontier.leaf_mask, frontier.nearby
-        )
+        frontier.beyond[q] = keys.pack(frontier.order, q, frontier.leaves, frontier.leaf_mask, frontier.nearby)
         frontier.first[q] = frontier.upcoming[q] = keys.following(frontier.nearby, q, LANES, -1)
 
 

@@ -12,28 +12,17 @@ LANES = 16  # rows of keys are padded to a multiple of this
 END = 2**31 - 1  # above every key
 
 
-def _packed(emit: Emitter, numbers: Pointer, at: Value, count: Value, position_mask: Value) -> Value:
-    """The keys of one vector of floats, rounded down, and END past `count`."""
-    positions = emit.lane_numbers(LANES) + at.to(I32)
-    key = (numbers.view(I32) + at).load(LANES).maximum(0) & (-position_mask - 1).to(I32) | positions
-    return key.where(positions < count.to(I32), END)
-
-
-@vector_code()
-def pack(emit: Emitter, keys: Pointer, row: Value, count: Value, position_mask: Value) -> None:
-    """Turn the first `count` floats of a row into keys, and the rest of their last vector into END."""
-    with emit.loop(0, count, LANES) as at:
-        (keys.row(row) + at).store(_packed(emit, keys.row(row), at, count, position_mask))
-
-
 @vector_code(types.int64)
-def pack_with_minima(
-    emit: Emitter, keys: Pointer, row: Value, count: Value, position_mask: Value, minima: Pointer
-) -> Value:
-    """`pack`, and keep the smallest key at every 16th position. Returns the smallest of all the other keys."""
+def pack(emit: Emitter, keys: Pointer, row: Value, count: Value, position_mask: Value, minima: Pointer) -> Value:
+    """Turn the first `count` floats of a row into keys, rounded down, and the rest of their last vector into END.
+
+    `minima` gets the smallest key at every 16th position. Returns the smallest of all the other keys.
+    """
     smallest, second = (Variable(emit.constant(I32, END, LANES)) for _ in range(2))
     with emit.loop(0, count, LANES) as at:
-        key = _packed(emit, keys.row(row), at, count, position_mask)
+        positions = emit.lane_numbers(LANES) + at.to(I32)
+        key = (keys.row(row).view(I32) + at).load(LANES).maximum(0) & (-position_mask - 1).to(I32) | positions
+        key = key.where(positions < count.to(I32), END)
         (keys.row(row) + at).store(key)
         second.value = second.value.minimum(smallest.value.maximum(key))
         smallest.value = smallest.value.minimum(key)

@@ -1,6 +1,9 @@
 """What is promised about a batch's answers."""
 
+from collections import namedtuple
 from dataclasses import dataclass
+
+Wording = namedtuple("Wording", "exact stopping estimate fault proviso")
 
 
 @dataclass(frozen=True)
@@ -23,25 +26,27 @@ class Certificate:
 
     def promise(self) -> str:
         """The promise in plain words."""
+        words, seen = self._wording(), f"{self.disagreements:,} of {self.sample_size:,}"
         if self.basis == "exact":
-            if self.risk == 0:
-                return "Every label is the exact k-NN label."
-            if self.sample_size:
-                why = f"{self.sample_size:,} calibration queries could not vouch for stopping early"
-            else:
-                why = "at this size, calibrating a rule to stop early would not pay"
-            return f"Every label is the exact k-NN label: {why}."
+            why = "at this size, calibrating a rule to stop early would not pay"
+            why = (
+                f"{self.sample_size:,} calibration queries could not vouch for {words.stopping}"
+                if self.sample_size
+                else why
+            )
+            return f"{words.exact}: {why}." if self.risk else f"{words.exact}."
         if self.confidence is None:
-            return f"No bound is promised: each query stopped at an estimated {_percent(1 - self.risk)} probability."
-        bound = f"With {_percent(self.confidence)} confidence, at most {_percent(self.risk)}"
-        seen = f"{self.disagreements:,} of {self.sample_size:,}"
+            return f"No bound is promised: each query stopped at an estimated {words.estimate}."
+        bound = f"With {percent(self.confidence)} confidence, at most {percent(self.risk)} of"
         if self.basis == "batch":
-            return f"{bound} of these labels differ from exact k-NN ({seen} sampled rows of this batch did)."
-        return (
-            f"{bound} of labels differ from exact k-NN on average, provided that the queries are like the model's "
-            f"calibration queries ({seen} of those did)."
-        )
+            return f"{bound} these {words.fault} ({seen} sampled rows of this batch did)."
+        return f"{bound} {words.fault}{words.proviso} calibration queries ({seen} of those did)."
+
+    def _wording(self) -> Wording:
+        estimate, fault = f"{percent(1 - self.risk)} probability", "labels differ from exact k-NN"
+        proviso = " on average, provided that the queries are like the model's"
+        return Wording("Every label is the exact k-NN label", "stopping early", estimate, fault, proviso)
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return f"{100 * share:.6g}%"

@@ -21,18 +21,6 @@ class Interval(NamedTuple):
 
 
 @dataclass(frozen=True)
-class QueryAgnosticModel:
-    """The paper's baseline: every query is given the distribution of the witnesses' k-NN distances."""
-
-    known: np.ndarray  # (witnesses,)
-
-    def interval(self, confidence: float) -> Interval:
-        # Weibull's plotting positions are those that a new draw falls between as often as promised.
-        low, high = np.quantile(self.known, [(1 - confidence) / 2, (1 + confidence) / 2], method="weibull")
-        return Interval(self.known.mean(), low, high)
-
-
-@dataclass(frozen=True)
 class QuerySensitiveModel:
     """A linear model on the witnesses' k-NN distances, each weighted by how near that witness is to the query."""
 

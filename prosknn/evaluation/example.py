@@ -7,7 +7,7 @@ import numpy as np
 from prosknn.classifier.model import Model
 from prosknn.estimators.witnesses import Interval
 from prosknn.index.source import as_floats
-from prosknn.neighbours.steps import Step
+from prosknn.neighbours.results import Step
 from prosknn.settings import Runtime
 
 CONFIDENCE = 0.95

@@ -22,14 +22,6 @@ def cbf(rows: int, amplitude: float = 3.0, *, seed: int = 0) -> tuple[np.ndarray
         ramp = ((np.arange(_CBF_LENGTH) - onset) / duration).astype(np.float32)
         shape = np.where(kind == 0, 1, np.where(kind == 1, ramp, 1 - ramp)) * ((ramp >= 0) & (ramp <= 1))
         height = amplitude + rng.standard_normal(kind.shape, np.float32)
-        series[start : start + _BLOCK] = _znorm(height * shape + rng.standard_normal(shape.shape, np.float32))
+        noisy = height * shape + rng.standard_normal(shape.shape, np.float32)
+        series[start : start + _BLOCK] = (noisy - noisy.mean(1, keepdims=True)) / noisy.std(1, keepdims=True)
     return series, CBF_CLASSES[classes]
-
-
-def random_walks(rows: int, length: int = 256, *, seed: int = 0) -> np.ndarray:
-    """Sums of standard normal steps `(rows, length)`, z-normalised float32: the paper's synthetic set."""
-    return _znorm(np.random.default_rng(seed).standard_normal((rows, length), np.float32).cumsum(1))
-
-
-def _znorm(series: np.ndarray) -> np.ndarray:
-    return (series - series.mean(1, keepdims=True)) / series.std(1, keepdims=True)

@@ -1,10 +1,8 @@
-"""The paper's measures, and two more for the report: reliability and agreement per class."""
+"""The report's measures: savings, the accuracy ratio, reliability and agreement per class."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from prosknn.estimators.witnesses import Interval
 
 _RELIABILITY_EDGES = (0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995)  # finer where most queries stop
 _MUCH_WORSE = 2  # times the whole batch's share of disagreements
@@ -24,19 +22,6 @@ class ClassAgreement(NamedTuple):
     queries: int
     agreement: float
     fares_worse: bool
-
-
-def coverage(interval: Interval, truth: np.ndarray) -> float:
-    """The share of prediction intervals that hold the true distance."""
-    return float(np.mean((interval.low <= truth) & (truth <= interval.high)))
-
-
-def interval_width(interval: Interval) -> float:
-    return float(np.mean(interval.high - interval.low))
-
-
-def rmse(interval: Interval, truth: np.ndarray) -> float:
-    return float(np.sqrt(np.mean((interval.expected - truth) ** 2)))
 
 
 def savings(spent: float, exact: float) -> float:

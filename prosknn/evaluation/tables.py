@@ -30,10 +30,7 @@ def declined(evaluation: Evaluation) -> str:
 
 def _level_cells(level: Level, labelled: bool) -> list[str]:
     risk = "exact" if level.rule == "exact" else f"{level.risk:g}" + "*" * (level.basis == "exact")
-    accuracy = (
-        [f"{level.accuracy:.2%}", "" if level.accuracy_ratio is None else f"{level.accuracy_ratio:.1%}"]
-        if labelled
-        else []
-    )
+    ratio = "" if level.accuracy_ratio is None else f"{level.accuracy_ratio:.1%}"
+    accuracy = [f"{level.accuracy:.2%}", ratio] if labelled else []
     work = [f"{level.share_scanned:.2%}", f"{level.work_saved:z.1%}", f"{level.time_saved:z.0%}"]
     return [risk, f"{level.agreement:.2%}", *accuracy, *work]

@@ -12,9 +12,8 @@ from prosknn.cpu_kernels.memory import aligned_zeros
 from prosknn.errors import InputError
 from prosknn.index.centres import PRIORITY_CELLS, Ordering
 from prosknn.index.clustering import group, split
-from prosknn.index.collection import TILED, Collection, leaf_summary, row_arrays
+from prosknn.index.collection import INDEX_TYPES, TILED, Collection, leaf_summary, row_arrays
 from prosknn.index.interface import Partition
-from prosknn.index.kinds import INDEX_TYPES, choose_index
 from prosknn.index.source import Source, as_rows, block_rows
 from prosknn.index.space import Space
 from prosknn.settings import Runtime, Settings
@@ -32,7 +31,7 @@ def build_collection(
         raise InputError(f"There are no reference rows: the array has shape {X.shape}. At least 1 is needed.")
     source = Source(X)
     space = Space.fit(source, X.shape[1:], settings, rng)
-    name = choose_index(settings.index, space)
+    name = settings.index.replace("auto", "kmeans")  # which reached the neighbours soonest on all data measured
     partition = INDEX_TYPES[name].partition(source, space, _leaf_size(settings, space, len(X)), rng, runtime)
     return lay_out(source, space, name, partition, runtime, scratch)
 

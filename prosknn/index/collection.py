@@ -10,11 +10,15 @@ from prosknn.cpu_kernels.codes import SPARE_TILES, TILE_ROWS, Codes, encode_leaf
 from prosknn.cpu_kernels.scanner import Sketch
 from prosknn.index.axes import LEADING_AXES
 from prosknn.index.centres import Centres, Ordering
-from prosknn.index.kinds import INDEX_TYPES
+from prosknn.index.dstree import DSTreeIndex
+from prosknn.index.interface import Index
+from prosknn.index.isax import ISaxIndex
+from prosknn.index.kmeans import KMeansIndex
 from prosknn.index.space import Space, Transformed
 from prosknn.scanning import POINT_PADDING, Leaves, Rows, Scanner, read_only
 from prosknn.storage.directory import Stored, expect, require
 
+INDEX_TYPES: dict[str, type[Index]] = {"kmeans": KMeansIndex, "dstree": DSTreeIndex, "isax": ISaxIndex}
 _INDEX_PREFIX, _SKETCH_PREFIX = "index_", "sketch_"
 TILED = ("tiles", _SKETCH_PREFIX + "tiles")  # arrays in which each leaf has a run of tiles
 
@@ -29,23 +33,14 @@ class Collection:
         self.index, self.centres = INDEX_TYPES[index_name](space, summaries), self.centres_under(ordering)
         self.scanners: dict[Any, Scanner] = {}  # by device, made on first use
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Through the constructor: scanners hold device memory, and unpickled arrays come back writable.
-        return type(self), (self.space, self.index_name, self.arrays, self.ordering)
-
     def centres_under(self, ordering: Ordering) -> Centres:
         return Centres(self.space, self.arrays["index_centre"], self.arrays["index_spread"], ordering)
 
     @property
     def leaves(self) -> Leaves:
         space, values = self.space, self.rows.values
-        return Leaves(
-            self.rows,
-            space.metric,
-            space.channels,
-            space.radius,
-            lambda start, stop: space.transform(values[start:stop]).points,
-        )
+        shape = space.metric, space.channels, space.radius
+        return Leaves(self.rows, *shape, lambda start, stop: space.transform(values[start:stop]).points)
 
     @property
     def codes(self) -> Codes:

@@ -2,17 +2,17 @@
 
 A horizontal split divides a node's rows by the mean or the deviation of one of its segments. A vertical split first
 halves a segment, and then divides by one of the halves. Every segment is thus a node of one fixed tree of halvings,
-numbered like a heap, and a leaf's split_state say which of them it has halved.
+numbered like a heap, and a leaf's split state says which of them it has halved.
 """
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from prosknn.cpu_kernels.boxes import Boxes, Intervals
+from prosknn.cpu_kernels.boxes import Intervals
 from prosknn.cpu_kernels.segments import eapca
 from prosknn.index.bulk_loading import BulkLoader, Split
-from prosknn.index.interface import Partition
+from prosknn.index.interface import Index, Partition
 from prosknn.index.source import Source
 from prosknn.index.space import Space, Transformed
 from prosknn.index.summaries import box_around, paa_intervals, series_of
@@ -24,11 +24,10 @@ _HALVED_AT_ROOT = 3  # the root has four segments
 _WEIGHED_ROWS = 128  # that a node's candidate splits are compared on
 
 
-class DSTreeIndex:
+class DSTreeIndex(Index):
     def __init__(self, space: Space, summaries: Mapping[str, np.ndarray]) -> None:
-        self._space, self._segments = space, halvings(space)
-        features = SEGMENTS if space.metric == "dtw" else 2 * SEGMENTS  # warping leaves deviations no bound to give
-        self.boxes = Boxes.between(summaries["low"][:, :features], summaries["high"][:, :features])
+        super().__init__(space, summaries, SEGMENTS if space.metric == "dtw" else None)  # deviations do not bound DTW
+        self._segments = halvings(space)
 
     @staticmethod
     def partition(

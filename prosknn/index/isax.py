@@ -5,15 +5,14 @@ node's word keeps only the leading bits that all its rows share, so each segment
 a split doubles the cardinality of one segment.
 """
 
-from collections.abc import Mapping
 from statistics import NormalDist
 
 import numpy as np
 
-from prosknn.cpu_kernels.boxes import Boxes, Intervals
+from prosknn.cpu_kernels.boxes import Intervals
 from prosknn.cpu_kernels.segments import paa
 from prosknn.index.bulk_loading import BulkLoader, Split
-from prosknn.index.interface import Partition
+from prosknn.index.interface import Index, Partition
 from prosknn.index.source import Source
 from prosknn.index.space import Space, Transformed
 from prosknn.index.summaries import box_around, even_segments, paa_intervals, series_of
@@ -26,11 +25,7 @@ _MIDPOINTS = np.array([NormalDist().inv_cdf((symbol + 0.5) / CARDINALITY) for sy
 _WEIGHED_ROWS = 1024
 
 
-class ISaxIndex:
-    def __init__(self, space: Space, summaries: Mapping[str, np.ndarray]) -> None:
-        self._space, self._segments = space, even_segments(space, SEGMENTS)
-        self.boxes = Boxes.between(summaries["low"], summaries["high"])
-
+class ISaxIndex(Index):
     @staticmethod
     def partition(
         source: Source, space: Space, leaf_size: int, rng: np.random.Generator, runtime: Runtime
@@ -44,7 +39,7 @@ class ISaxIndex:
         return box_around(paa(series_of(space, leaf), even_segments(space, SEGMENTS)))
 
     def intervals(self, queries: Transformed) -> Intervals:
-        return paa_intervals(self._space, queries, self._segments)
+        return paa_intervals(self._space, queries, even_segments(self._space, SEGMENTS))
 
 
 def sax_words(space: Space, rows: Transformed) -> np.ndarray:

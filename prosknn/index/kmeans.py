@@ -3,15 +3,13 @@
 The box spans the leading principal axes. Under DTW it spans segment means, which envelopes can be held against.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from prosknn.cpu_kernels.boxes import Boxes, Intervals
+from prosknn.cpu_kernels.boxes import Intervals
 from prosknn.cpu_kernels.segments import paa
 from prosknn.index.axes import LEADING_AXES
 from prosknn.index.clustering import split
-from prosknn.index.interface import Partition
+from prosknn.index.interface import Index, Partition
 from prosknn.index.source import Source
 from prosknn.index.space import Space, Transformed
 from prosknn.index.summaries import box_around, even_segments, paa_intervals
@@ -20,11 +18,7 @@ from prosknn.settings import Runtime
 DTW_SEGMENTS = 64  # saved models depend on it
 
 
-class KMeansIndex:
-    def __init__(self, space: Space, summaries: Mapping[str, np.ndarray]) -> None:
-        self._space = space
-        self.boxes = Boxes.between(summaries["low"], summaries["high"])
-
+class KMeansIndex(Index):
     @staticmethod
     def partition(
         source: Source, space: Space, leaf_size: int, rng: np.random.Generator, runtime: Runtime

@@ -9,10 +9,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from prosknn.errors import ModelError
 from prosknn.index.source import as_rows
 from prosknn.search.fitted import Fitted
 from prosknn.settings import Runtime
-from prosknn.storage import pickles
+from prosknn.storage.directory import Stored
+from prosknn.storage.migrations import FORMAT_VERSION, migrate
+from prosknn.storage.old_pickles import as_format_2
 
 F = TypeVar("F", bound=Fitted)
 
@@ -61,16 +64,20 @@ class ProgressiveEstimator(BaseEstimator, Generic[F]):
         return hasattr(self, "_model")
 
     def __getstate__(self) -> dict[str, Any]:
+        """The model is pickled in its saved form, which has a version and names none of our classes."""
         state = dict(super().__getstate__())
-        return state | {"_model": pickles.pack(self._model.stored())} if "_model" in state else state
+        return state | {"_model": (FORMAT_VERSION, *self._model.stored())} if "_model" in state else state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        searcher = state.pop("_searcher", None)  # in the first release's pickles
-        model = state.pop("_model", searcher)
+        model = state.pop("_model", state.pop("_searcher", None))  # version 0.1.0 had both
         super().__setstate__(state)
         if model is not None:
-            self._adopt(self._model_type.restore(pickles.unpack(model)))
+            version, *saved = model if isinstance(model, tuple) else (2, *as_format_2(model))
+            if version > FORMAT_VERSION:
+                raise ModelError(f"This pickle has format version {version}, from a newer release. Upgrade prosknn.")
+            migrate(version, *saved)
+            self._adopt(self._model_type.restore(Stored(*saved)))
 
 
 def seed_from(random_state: Any) -> int | None:

@@ -10,9 +10,8 @@ from prosknn.errors import InputError
 from prosknn.estimators.witnesses import Interval
 from prosknn.neighbours.base import ARRAY_CHECKS, ProgressiveEstimator, seed_from, unmasked
 from prosknn.neighbours.criteria.criterion import Criterion
-from prosknn.neighbours.result import SearchResult
+from prosknn.neighbours.results import SearchResult, Step
 from prosknn.neighbours.searcher import Searcher
-from prosknn.neighbours.steps import Step
 from prosknn.settings import Settings
 
 _SETTINGS = ("metric", "window", "znorm", "index", "leaf_size")

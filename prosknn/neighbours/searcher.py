@@ -17,8 +17,7 @@ from prosknn.index.collection import Collection
 from prosknn.index.source import as_rows, check_rows
 from prosknn.neighbours.criteria.criterion import Criterion, SearchCertificate
 from prosknn.neighbours.estimates import Estimates
-from prosknn.neighbours.result import SearchResult
-from prosknn.neighbours.steps import Step, follow
+from prosknn.neighbours.results import SearchResult, Step, follow
 from prosknn.neighbours.tracing import NeighbourObserver, trace
 from prosknn.neighbours.training import Training
 from prosknn.search.exact import as_distances, check_k

@@ -4,6 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
+from prosknn.estimators.certificate import Certificate
 from prosknn.estimators.plan import Answers, Plan
 from prosknn.estimators.traces import Traces
 from prosknn.index.collection import Collection
@@ -33,44 +34,34 @@ class PlanRule:
         self.moments = plan.model.moments.tolist() if plan.model else exact_moments(collection.n_leaves)
 
     def stops(self, state: Round) -> np.ndarray:
-        seen = self._observer.observe(state)
-        if self._plan.model:
-            log_odds, scores = self._plan.model.judge(state.step, seen)
-            self.answers.log_odds[state.active + state.offset], stops = log_odds, scores >= self._plan.threshold
-        else:
-            stops = seen.proven
-        _keep(self.answers, state, seen, stops)
+        seen, answers, queries = self._observer.observe(state), self.answers, state.active + state.offset
+        stops = self._decide(state, seen, queries)
+        answers.answers[queries] = seen.answers  # those that go on will be overwritten
+        if stops.all():
+            block, kept = slice(state.offset, state.offset + len(state.best.ids)), answers.ids.shape[1]
+            answers.leaves_visited[block] = state.frontier.leaves_visited
+            answers.rows_scanned[block] = state.frontier.rows_scanned
+            answers.squared[block], answers.ids[block] = state.best.squared[:, :kept], state.best.ids[:, :kept]
         return stops
 
+    def _decide(self, state: Round, seen: Observation, queries: np.ndarray) -> np.ndarray:
+        if not self._plan.model:
+            return seen.proven
+        self.answers.log_odds[queries], scores = self._plan.model.judge(state.step, seen)
+        return scores >= self._plan.threshold
 
-class _Recorder:
+
+class _Recorder(PlanRule):
     def __init__(self, collection: Collection, observer: Observer, size: int, kept: int) -> None:
-        self._observer, self.k, self.tracked = observer, observer.k, observer.tracked
-        self.moments, self.expected_rows = geometric_moments(collection.n_leaves), float(collection.n_rows)
-        shape, self.answers = (len(self.moments), size), Answers.empty(size, kept)
-        predictors = np.zeros((len(self.moments), observer.n_predictors, size))
-        self.columns = (
-            np.zeros(shape, np.int32),
-            *np.zeros((2, *shape), np.bool_),
-            predictors,
-            np.zeros(shape, np.int64),
-        )
+        super().__init__(collection, observer, Plan(Certificate(0, None, "exact"), collection.n_rows), size, kept)
+        self.tracked, self.moments = observer.tracked, geometric_moments(collection.n_leaves)
+        shape, predictors = (len(self.moments), size), np.zeros((len(self.moments), observer.n_predictors, size))
+        self.columns = np.zeros(shape, np.int32), *np.zeros((2, *shape), bool), predictors, np.zeros(shape, np.int64)
 
-    def stops(self, state: Round) -> np.ndarray:
-        seen, queries = self._observer.observe(state), state.active + state.offset
+    def _decide(self, state: Round, seen: Observation, queries: np.ndarray) -> np.ndarray:
         for column, values in zip(self.columns, (*seen, state.frontier.rows_scanned[state.active]), strict=True):
             column[state.step][..., queries] = values
-        _keep(self.answers, state, seen, seen.proven)
         return seen.proven
-
-
-def _keep(answers: Answers, state: Round, seen: Observation, stops: np.ndarray) -> None:
-    answers.answers[state.active + state.offset] = seen.answers  # those that go on will be overwritten
-    if stops.all():
-        block, kept = slice(state.offset, state.offset + len(state.best.ids)), answers.ids.shape[1]
-        answers.leaves_visited[block] = state.frontier.leaves_visited
-        answers.rows_scanned[block] = state.frontier.rows_scanned
-        answers.squared[block], answers.ids[block] = state.best.squared[:, :kept], state.best.ids[:, :kept]
 
 
 def record(

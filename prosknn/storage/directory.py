@@ -7,6 +7,8 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import reduce
+from operator import or_
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,11 +32,7 @@ class Stored(NamedTuple):
     arrays: dict[str, np.ndarray]
 
     def merged(self, *others: "Stored") -> "Stored":
-        metadata, arrays = dict(self.metadata), dict(self.arrays)
-        for other in others:
-            metadata |= other.metadata
-            arrays |= other.arrays
-        return Stored(metadata, arrays)
+        return Stored(*(reduce(or_, column, {}) for column in zip(self, *others, strict=True)))
 
 
 class _DamageError(Exception):

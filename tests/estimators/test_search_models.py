@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
+from benchmarks.intervals import QueryAgnosticModel, coverage, interval_width, rmse
 from prosknn.estimators.distance_fitting import fit_distance_model
 from prosknn.estimators.distance_model import METHODS
 from prosknn.estimators.time_model import TimeModel
 from prosknn.estimators.traces import SearchTraces, family_wise_error
-from prosknn.estimators.witnesses import QueryAgnosticModel, QuerySensitiveModel, weighted_distance
-from prosknn.evaluation.measures import coverage, interval_width, rmse
+from prosknn.estimators.witnesses import QuerySensitiveModel, weighted_distance
 
 
 def traces_of(distance):

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from prosknn.evaluation.generators import random_walks
+from benchmarks.walks import random_walks
 from tests import naive
 from tests.cases import embeddings
 from tests.compare import assert_exact, assert_same_neighbours, exact_classifier

@@ -60,6 +60,6 @@ def test_a_new_pickle_names_no_private_module_and_a_newer_one_asks_for_an_upgrad
     data = pickle.dumps([classifier, pickle.load(member("index.pickle")), prosknn.TimeBound()])
     assert {text for _, text, _ in pickletools.genops(data) if str(text).startswith("prosknn")} == {"prosknn"}
     state = classifier.__getstate__()
-    state["_model"]["format_version"] += 1
+    state["_model"] = (state["_model"][0] + 1, *state["_model"][1:])
     with pytest.raises(prosknn.ModelError, match="Upgrade prosknn"):
         classifier.__setstate__(state)

@@ -37,7 +37,7 @@ class _Workspace(NamedTuple):
     enveloped: np.ndarray  # (strip rows,) bool: a row gets its envelopes when it first passes LB_Keogh
     scratch: np.ndarray
     bounds: np.ndarray  # (_GROUP, strip rows) float32; inf once a pair has been dealt with
-    order: np.ndarray  # (1, strip rows) float32
+    order: np.ndarray  # (2, strip rows) float32: keys, and room for their minima
     credit: np.ndarray  # (1,) int64: what LB_Improved has lately saved, less what it has cost
     batch: Batch
     finalists: Finalists
@@ -60,7 +60,7 @@ class WarpingScanner:
             np.zeros(strip, np.bool_),
             envelope_scratch(*self._shape[1:]),
             np.zeros((_GROUP, strip), np.float32),
-            np.zeros((1, strip), np.float32),
+            np.zeros((2, strip), np.float32),
             np.zeros(1, np.int64),
             new_batch(*self._shape),
             new_finalists(best, queries.stretch / self._unit**2, *self._shape),
@@ -174,7 +174,7 @@ def _lowest_bounds(work: _Workspace, slot: int, count: int, wanted: int) -> np.f
         return np.float32(np.inf)
     for place in range(count):
         work.order[0, place] = work.bounds[slot, place]
-    keys.pack(work.order, 0, count, _MOST_STRIP_ROWS - 1)
+    keys.pack(work.order, 0, count, _MOST_STRIP_ROWS - 1, work.order[1:])
     key = -1
     for _ in range(wanted):
         key = keys.following(work.order, 0, count, key)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prosknn.estimators.certificate import Certificate
+from prosknn.estimators.certificate import Certificate, Wording, percent
 from prosknn.estimators.stopping_model import StoppingModel
 from prosknn.neighbours.estimates import Estimates
 from prosknn.scanning import Observation
@@ -18,23 +18,11 @@ class SearchCertificate(Certificate):
     epsilon: float | None = None
     """The relative error that is allowed, under an `ErrorBound`."""
 
-    def promise(self) -> str:
-        if self.basis == "exact":
-            if self.risk == 0:
-                return "Every answer is exact."
-            if self.sample_size:
-                return f"Every answer is exact: {self.sample_size:,} calibration queries could not vouch for stopping."
-            return "Every answer is exact: at this size, calibrating a rule to stop early would not pay."
-        if self.confidence is None:
-            return f"No bound is promised: each query stopped at an estimated risk of {100 * self.risk:.6g}%."
-        bound = f"With {100 * self.confidence:.6g}% confidence, at most {100 * self.risk:.6g}%"
-        fault = "miss one of their exact neighbours"
+    def _wording(self) -> Wording:
+        fault, proviso = "queries miss one of their exact neighbours", ", provided that they are like the"
         if self.epsilon is not None:
-            fault = f"have a neighbour over {100 * self.epsilon:.6g}% farther than the true one"
-        seen = f"{self.disagreements:,} of {self.sample_size:,}"
-        if self.basis == "batch":
-            return f"{bound} of these queries {fault} ({seen} sampled rows of this batch did)."
-        return f"{bound} of queries {fault}, provided that they are like the calibration queries ({seen} of those did)."
+            fault = f"queries have a neighbour over {percent(self.epsilon)} farther than the true one"
+        return Wording("Every answer is exact", "stopping", f"risk of {percent(self.risk)}", fault, proviso)
 
 
 class SearchModel(StoppingModel):

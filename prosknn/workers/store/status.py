@@ -9,7 +9,7 @@ from prosknn.workers.errors import JobError, StoreError
 from prosknn.workers.store.job import Job
 
 if TYPE_CHECKING:
-    from prosknn.estimators.plan import Certificate
+    from prosknn.estimators.certificate import Certificate
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,6 @@ def status_of(job: Job) -> JobStatus:
 
 
 def certificate_of(job: Job) -> "Certificate":
-    from prosknn.estimators.plan import Certificate
+    from prosknn.estimators.certificate import Certificate
 
     return Certificate(**job.layout.certificate)

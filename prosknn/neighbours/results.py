@@ -1,4 +1,4 @@
-"""One query, moment by moment, with every estimate."""
+"""What a search gives: a batch's result, or one query's steps with every estimate."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from prosknn.estimators.plan import Plan
 from prosknn.estimators.stopping_model import probability
 from prosknn.estimators.witnesses import Interval
 from prosknn.index.collection import Collection
+from prosknn.neighbours.criteria.criterion import SearchCertificate
 from prosknn.neighbours.criteria.time_bound import TimeBound
 from prosknn.neighbours.tracing import NeighbourObserver
 from prosknn.neighbours.training import Training
@@ -17,6 +18,23 @@ from prosknn.search.exact import as_distances
 from prosknn.search.loop import Batch, rounds
 from prosknn.search.stopping import PlanRule
 from prosknn.settings import Runtime
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    """The result of `search`: arrays with one entry per query, and the promise that covers them."""
+
+    distances: np.ndarray
+    """`(queries, k)`, nearest first."""
+    indices: np.ndarray
+    """`(queries, k)`: the neighbours' row numbers."""
+    probability: np.ndarray
+    """The estimated probability that these are the exact k nearest."""
+    exact: np.ndarray
+    """Whether that is proven."""
+    leaves_visited: np.ndarray
+    rows_scanned: np.ndarray
+    certificate: SearchCertificate
 
 
 @dataclass(frozen=True)
