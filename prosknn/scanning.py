@@ -61,6 +61,7 @@ class Queries(NamedTuple):
     zero: np.ndarray  # (queries,) bool: a zero vector under the cosine metric
     excluded: np.ndarray  # (queries,) int32: a row id that the query must not find, or NO_ROW
     envelopes: np.ndarray  # (queries, 2, padded dimensions) float32: lower, upper of `points`; last axis 0 unless DTW
+    without_copies: bool = False  # nor does a query find any row at distance 0
 
     def widened(self) -> "Queries":
         """The same queries, with their values in `values`."""
@@ -93,7 +94,7 @@ class Observation(NamedTuple):
 
     answers: np.ndarray  # int32: the class, or the id of the k-th neighbour
     proven: np.ndarray  # bool: no remaining leaf can change the answer
-    complete: np.ndarray  # bool: k rows have been seen; the rest means nothing until then
+    complete: np.ndarray  # bool: k rows have been seen, and nothing else forbids stopping on an estimate
     predictors: np.ndarray  # (predictors, active) float64
 
 

@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Set
 from dataclasses import dataclass, fields, replace
 from fractions import Fraction
 from numbers import Integral, Real
@@ -31,11 +31,13 @@ class Settings:
     index: str = "auto"
     leaf_size: int | None = None
     seed: int | None = None
+    protect: Any = None  # "rare", a list of classes, or None
 
     def __post_init__(self) -> None:
         for field in fields(self):  # numpy scalars, as grid searches pass them, are not JSON
             if isinstance(value := getattr(self, field.name), np.generic):
                 object.__setattr__(self, field.name, value.item())
+        object.__setattr__(self, "protect", _class_names(self.protect))
         check_count("n_neighbors (k)", self.n_neighbors, MAX_NEIGHBOURS)
         check_bound(self.risk, self.confidence)
         _check_choice("metric", self.metric, METRICS)
@@ -95,6 +97,18 @@ def check_count(name: str, value: Any, most: float = math.inf) -> None:
         raise InputError(f"{name} must be a whole number of 1 or more, got {value!r}.")
     if value > most:
         raise InputError(f"{name} is {value:,}, above the limit of {most:,}.")
+
+
+def _class_names(protect: Any) -> Any:
+    """As JSON can hold them."""
+    if protect is None or isinstance(protect, str):
+        return protect
+    names = protect if isinstance(protect, Iterable) else [protect]
+    names = sorted(names, key=str) if isinstance(names, Set) else names
+    names = [name.item() if isinstance(name, np.generic) else name for name in names]
+    if odd := [name for name in names if not isinstance(name, str | int | float)]:
+        raise InputError(f"protect must be None, 'rare' or a list of classes, but it holds {odd[0]!r}.")
+    return names
 
 
 def _check_choice(name: str, value: Any, choices: Collection[str]) -> None:

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support import real_data_folder
+from tests.support import ROOT, real_data_folder
 
 # No deadline: the first example pays for compilation.
 settings.register_profile(
@@ -20,7 +20,8 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 def pytest_collection_modifyitems(items):
     """In a parallel run, keep together the tests that share fixtures: a file's, and all of those with the broker."""
     for item in items:
-        item.add_marker(pytest.mark.xdist_group("workers" if item.path.parent.name == "workers" else item.path.stem))
+        group = "workers" if item.path.is_relative_to(ROOT / "tests" / "workers") else item.path.stem
+        item.add_marker(pytest.mark.xdist_group(group))
 
 
 @pytest.fixture(scope="session")

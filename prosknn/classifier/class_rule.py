@@ -12,17 +12,18 @@ from prosknn.storage.directory import Stored, expect, require
 ClassRule = CalibratedRule[ClassModel]
 
 
-def fit_rule(traces: Traces, classes: int) -> ClassRule:
+def fit_rule(traces: Traces, classes: int, on_queries: bool = True) -> ClassRule:
     """Fit on a third of the traces and calibrate on the rest. They must come in random order."""
     third = traces.size // 3
-    return ClassRule.of(ClassModel.fit(traces.part(slice(third)), classes), traces.part(slice(third, None)))
+    return ClassRule.of(ClassModel.fit(traces.part(slice(third)), classes), traces.part(slice(third, None)), on_queries)
 
 
 def store_rule(rule: ClassRule) -> Stored:
     calibration = rule.calibration
     arrays = {"thresholds": calibration.thresholds, "failures": calibration.failures, "work": calibration.work}
     arrays = {f"rule_{name}": array for name, array in (arrays | vars(rule.model)).items()}
-    return Stored({"rule": {"size": calibration.size, "exact_rows": rule.exact_rows}}, arrays)
+    metadata = {"size": calibration.size, "exact_rows": rule.exact_rows, "on_queries": rule.on_queries}
+    return Stored({"rule": metadata}, arrays)
 
 
 def restore_rule(stored: Stored, leaves: int, classes: int) -> ClassRule:
@@ -35,4 +36,5 @@ def restore_rule(stored: Stored, leaves: int, classes: int) -> ClassRule:
     failures = expect(arrays, "rule_failures", thresholds.shape, np.int64)
     work = expect(arrays, "rule_work", thresholds.shape, np.float64)
     calibration = Calibration(thresholds, failures, work, int(metadata["size"]))
-    return CalibratedRule(ClassModel(moments, slopes, intercepts), calibration, float(metadata["exact_rows"]))
+    model = ClassModel(moments, slopes, intercepts)
+    return CalibratedRule(model, calibration, float(metadata["exact_rows"]), bool(metadata["on_queries"]))

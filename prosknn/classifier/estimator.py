@@ -1,5 +1,6 @@
 """The public classifier: a scikit-learn estimator around `Model`, and `load`."""
 
+from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ from sklearn.utils.validation import validate_data
 from prosknn.classifier.classification import Classification
 from prosknn.classifier.conservative import classify_conservatively
 from prosknn.classifier.model import Model, open_saved
-from prosknn.neighbours.base import ARRAY_CHECKS, ProgressiveEstimator, seed_from, unmasked
+from prosknn.neighbours.base import ARRAY_CHECKS, Certify, ProgressiveEstimator, certifies, seed_from, unmasked
 from prosknn.neighbours.criteria.criterion import Criterion
 from prosknn.neighbours.progressive_index import ProgressiveIndex
 from prosknn.search.exact import nearest, own_rows
@@ -45,8 +46,15 @@ class ProgressiveKNNClassifier(ClassifierMixin, ProgressiveEstimator[Model]):
         Threads. None and -1 use all cores.
     random_state : int or RandomState, optional
         Seeds the index and the samples. Exact results do not depend on it.
+    certify : "auto" or bool, default="auto"
+        Whether `predict` and `score` certify their batch. "auto" does, unless `calibrate` was given real queries.
+        False uses the stored rule, in `predict_proba` too; calibrated on reference rows, it is only an estimate.
+    protect : list of classes or "rare", optional
+        No query that exact k-NN gives to one of these classes gets another label. "rare" selects the classes with at
+        most 5% of the reference rows and under half of an even share.
 
-    `risk`, `confidence`, `device` and `n_jobs` may be changed after fitting; the rest take effect at the next `fit`.
+    `risk`, `confidence`, `certify`, `protect`, `device` and `n_jobs` may be changed after fitting, and a whole-number
+    `random_state` then seeds the samples. The rest take effect at the next `fit`.
 
     Attributes
     ----------
@@ -74,6 +82,8 @@ class ProgressiveKNNClassifier(ClassifierMixin, ProgressiveEstimator[Model]):
         device: str = "auto",
         n_jobs: int | None = None,
         random_state: Any = None,
+        certify: Certify = "auto",
+        protect: Any = None,
     ) -> None:
         self.n_neighbors = n_neighbors
         self.risk = risk
@@ -87,41 +97,55 @@ class ProgressiveKNNClassifier(ClassifierMixin, ProgressiveEstimator[Model]):
         self.device = device
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.certify = certify
+        self.protect = protect
 
     def fit(self, X: Any, y: Any) -> Self:
         """Build the index and calibrate. `X` is `(rows, length)` or `(rows, channels, length)`."""
+        return self._fit(X, y, None)
+
+    def _fit(self, X: Any, y: Any, classes: Any) -> Self:
         parameters = self.get_params()
+        certifies(parameters.pop("certify"), False)
         runtime = Runtime(parameters.pop("device"), parameters.pop("n_jobs"))
         settings = Settings(seed=seed_from(parameters.pop("random_state")), **parameters)
         # On a copy, so that a refused fit leaves an earlier one whole.
         checked = type(self)()
         X, y = checked._training_data(X, y, reset=True)
         names = getattr(checked, "feature_names_in_", None)
-        return self._adopt(Model.fit(X, y, settings, runtime, feature_names=names))
+        return self._adopt(Model.fit(X, y, settings, runtime, feature_names=names, classes=classes))
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None) -> Self:
         """Add rows, of new classes too, to the leaves that exist, and recalibrate. The first call is a `fit`.
 
         `classes` may list classes that have no rows yet, so that `predict_proba` has their columns from the start.
+        A calibration on real queries does not hold for the grown model, so `predict` certifies again until the next.
         """
         if not self.__sklearn_is_fitted__():
-            self.fit(X, y)
-        else:
-            self._adopt(self._current().grown(*self._training_data(X, y, reset=False), self._runtime()))
+            return self._fit(X, y, classes)
+        self._adopt(self._current().grown(*self._training_data(X, y, reset=False), self._runtime()))
         return self if classes is None else self._adopt(self._model.with_classes(classes))
 
     def calibrate(self, sample: Any) -> Self:
-        """Refit and recalibrate the stored rule on a random sample of real queries. It needs no labels."""
+        """Refit and recalibrate the stored rule on a random sample of real queries. It needs no labels.
+
+        `predict` then uses that rule without certifying, which suits many small batches like the sample.
+        """
         return self._adopt(self._current().calibrated(self._queries(sample), self._runtime()))
 
     def predict(self, X: Any) -> np.ndarray:
-        """Labels under the stored rule, whose bound holds for queries like those it was calibrated on."""
-        return self.classify(X, certify=False).labels
+        """Labels, of which at most `risk` differ from exact k-NN. The batch is certified as `certify` says."""
+        rule = self._current().rule
+        return self.classify(X, certify=certifies(self.certify, bool(rule and rule.on_queries))).labels
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """`(queries, classes)`: each class's share of the vote when the query stopped, under the stored rule."""
+        """`(queries, classes)`: each class's share of the exact vote, as no bound covers shares.
+
+        With `certify=False`, its share when the stored rule stopped the query.
+        """
         model, queries, runtime = self._current(), self._queries(X), self._runtime()
-        shares = model.label(queries, model.plan(queries, runtime, certify=False), runtime, shares=True).shares
+        plan = model.plan(queries, runtime, risk=0 if certifies(self.certify, False) else None, certify=False)
+        shares = model.label(queries, plan, runtime, shares=True).shares
         assert shares is not None
         return shares
 
@@ -133,8 +157,9 @@ class ProgressiveKNNClassifier(ClassifierMixin, ProgressiveEstimator[Model]):
         With `certify`, the rule is refitted and calibrated on a random sample of `X` itself, so the bound holds
         whatever the distribution of `X`. A batch too small to gain from that is searched exactly.
 
-        `stop`, an `ExactProbability` or a `TimeBound`, bounds the share of inexact neighbours instead, which is
-        stricter and slower. Without `certify` it is calibrated on the reference rows, at its first use.
+        `stop`, an `ExactProbability` or a `TimeBound`, waits until the neighbours are likely exact or the vote is
+        proven. That bounds the labels too, and is stricter and slower. Without `certify` it is calibrated on the
+        reference rows, at its first use.
         """
         model, queries, runtime = self._current(), self._queries(X), self._runtime()
         if stop is not None:
@@ -155,8 +180,12 @@ class ProgressiveKNNClassifier(ClassifierMixin, ProgressiveEstimator[Model]):
         return super()._adopt(model)
 
     def _current(self) -> Model:
-        """The model, with the risk and confidence that are set now."""
-        return super()._current().with_bound(self.risk, self.confidence)
+        """The model, under the parameters that are set now."""
+        model = super()._current()
+        if Settings(protect=self.protect).protect != model.settings.protect:
+            model = self._adopt(model.protecting(self.protect, self._runtime()))._model
+        seed = int(self.random_state) if isinstance(self.random_state, Integral) else model.settings.seed
+        return model.with_bound(self.risk, self.confidence, seed)
 
     def _training_data(self, X: Any, y: Any, reset: bool) -> tuple[np.ndarray, np.ndarray]:
         X, y = validate_data(self, unmasked(X), y, reset=reset, **ARRAY_CHECKS)

@@ -14,6 +14,7 @@ import numpy as np
 from prosknn.classifier.class_rule import ClassRule, fit_rule, restore_rule, store_rule
 from prosknn.classifier.classes import encode_labels, restore_classes, store_classes
 from prosknn.classifier.classification import Classification
+from prosknn.classifier.protection import Guard, protected_classes, rare_classes
 from prosknn.classifier.voting import VoteObserver, make_voting, shares_of
 from prosknn.cpu_kernels.votes import Voting
 from prosknn.errors import ModelError
@@ -21,7 +22,8 @@ from prosknn.estimators.certificate import Certificate
 from prosknn.estimators.certification import Method, plan_batch
 from prosknn.estimators.class_model import ClassModel
 from prosknn.estimators.plan import Answers, Plan
-from prosknn.estimators.sample_size import FEWEST_TRACES, MOST_TRACES, cheapest_size, stored_trace_count
+from prosknn.estimators.sample_size import FEWEST_TRACES, MOST_TRACES, SampleSize, cheapest_size, stored_trace_count
+from prosknn.estimators.sampling import Pool
 from prosknn.estimators.traces import Traces
 from prosknn.index.building import grow_collection
 from prosknn.index.collection import Collection
@@ -30,7 +32,7 @@ from prosknn.neighbours.searcher import Searcher
 from prosknn.search.devices import check_device
 from prosknn.search.exact import as_distances, check_k
 from prosknn.search.fitted import Fitted, fit_collection
-from prosknn.search.loop import Batch
+from prosknn.search.loop import Batch, largest_block
 from prosknn.search.ordering import with_best_ordering
 from prosknn.search.stopping import answer, record
 from prosknn.settings import Runtime, Settings, check_bound
@@ -58,10 +60,15 @@ class Model(Fitted):
         preparation: Mapping[str, Any] | None = None,
         metadata: Mapping[str, Any] | None = None,
         scratch: Path | None = None,
+        classes: Any = None,
     ) -> Self:
+        """`classes` may list more classes, which have no rows yet."""
         X, rng = as_rows(X), np.random.default_rng(settings.seed)
-        classes, labels = encode_labels(y, len(X))
+        classes, labels = encode_labels(y, len(X), None if classes is None else encode_labels(classes, len(classes))[0])
         check_k(settings.n_neighbors, len(X))
+        protected_classes(
+            settings.protect, classes, np.bincount(labels, minlength=len(classes))
+        )  # before any long work
         names, steps = None if feature_names is None else list(feature_names), dict(preparation or {}) or None
         parts = settings, fit_collection(X, settings, rng, runtime, scratch), classes, labels
         model = cls(*parts, feature_names=names, preparation=steps, metadata=dict(metadata or {}))
@@ -85,11 +92,17 @@ class Model(Fitted):
             rule = replace(rule, model=rule.model.renumbered(positions, len(classes)))
         return replace(self, classes=classes, labels=positions[self.labels], rule=rule)
 
-    def with_bound(self, risk: float, confidence: float | None) -> Self:
-        """This model with another default risk and confidence."""
-        twin = replace(self, settings=replace(self.settings, risk=risk, confidence=confidence))
-        vars(twin).update(voting=self.voting, searcher=self.searcher)  # both are costly to make again
+    def with_bound(self, risk: float, confidence: float | None, seed: int | None) -> Self:
+        """This model with another default risk, confidence and seed."""
+        twin = replace(self, settings=replace(self.settings, risk=risk, confidence=confidence, seed=seed))
+        vars(twin).update({name: getattr(self, name) for name in ("voting", "class_sizes", "protected", "guard")})
+        vars(twin)["searcher"] = replace(self.searcher, settings=twin.settings)  # which shares its calibrations
         return twin
+
+    def protecting(self, protect: Any, runtime: Runtime) -> Self:
+        """This model with other classes protected, and calibrated afresh."""
+        twin = replace(self, settings=replace(self.settings, protect=protect))
+        return twin._self_calibrated(np.random.default_rng(self.settings.seed), runtime)
 
     def calibrated(self, queries: Any, runtime: Runtime) -> Self:
         """This model with its rule refitted and recalibrated on a sample of real queries."""
@@ -104,7 +117,21 @@ class Model(Fitted):
         return self._with_rule(self.calibration_batch(None, wanted, rng), runtime)
 
     def _with_rule(self, batch: Batch, runtime: Runtime) -> Self:
-        return replace(self, rule=fit_rule(self.trace(batch, runtime, "Calibrating")[0], len(self.classes)))
+        traces = self.trace(batch, runtime, "Calibrating")[0]
+        return replace(self, rule=fit_rule(traces, len(self.classes), on_queries=batch.excluded is None))
+
+    @cached_property
+    def class_sizes(self) -> np.ndarray:
+        return np.bincount(self.labels, minlength=len(self.classes))
+
+    @cached_property
+    def protected(self) -> np.ndarray:
+        """A flag for each class."""
+        return protected_classes(self.settings.protect, self.classes, self.class_sizes)
+
+    @cached_property
+    def guard(self) -> Guard | None:
+        return Guard(self.collection, self.voting, self.protected) if self.class_sizes[self.protected].any() else None
 
     @cached_property
     def voting(self) -> Voting:
@@ -117,7 +144,7 @@ class Model(Fitted):
         return Searcher(self.settings, self.collection, **shared)
 
     def trace(self, batch: Batch, runtime: Runtime, stage: str = "") -> tuple[Traces, Answers]:
-        return record(self.collection, VoteObserver(self.voting), batch, runtime, stage)
+        return record(self.collection, VoteObserver(self.voting, self.guard), batch, runtime, stage)
 
     def check_queries(self, queries: Any) -> None:
         check_rows(as_rows(queries, self.row_shape))
@@ -131,24 +158,57 @@ class Model(Fitted):
         confidence: float | None = None,
         certify: bool = True,
         seed: int | None = None,
+        subset: tuple[np.ndarray, int] | None = None,
+        drawn: bool = False,
     ) -> Plan:
-        """Decide how to label this batch."""
-        queries, rule, settings = as_rows(queries, self.row_shape), self.rule, self.settings
-        risk = settings.risk if risk is None else risk
-        confidence = settings.confidence if confidence is None else confidence
-        check_bound(risk, confidence)
-        wanted = Certificate(float(risk), confidence and float(confidence), "exact")
+        """Decide how to label a batch.
+
+        With `subset`, the row numbers and the batch's size, `queries` is a uniform random subset of the batch. If it
+        is the one `drawn` by `draw`, in that order, the plan is the whole batch's own.
+        """
+        queries, rule, wanted = as_rows(queries, self.row_shape), self.rule, self._wanted(risk, confidence)
         if rule is None:
-            return Plan(wanted, self.n_rows)
-        costs = self.collection.row_cost, settings.metric
+            return self.with_rare_classes(Plan(wanted, self.n_rows))
+        pool = Pool(queries, subset[1], subset[0], drawn) if subset else Pool(queries, len(queries))
         method = Method(
             lambda: rule,
-            lambda level: cheapest_size(rule.calibration, rule.exact_rows, len(queries), wanted.risk, level, *costs),
+            lambda _: self._sample_size(wanted, pool.total),
             lambda chosen: self.trace(Batch(queries, chosen), runtime, "Certifying"),
             lambda traces: ClassModel.fit(traces, len(self.classes), rule.model),
         )
-        seed = settings.seed if seed is None else seed
-        return plan_batch(Plan(wanted, rule.exact_rows), method, len(queries), certify, seed)
+        seed = self.seed if seed is None else seed
+        return self.with_rare_classes(plan_batch(Plan(wanted, rule.exact_rows), method, pool, certify, seed))
+
+    def draw(
+        self, queries: Any, *, risk: float | None = None, confidence: float | None = None, seed: int | None = None
+    ) -> np.ndarray:
+        """The numbers of all the rows that certifying this batch may search. It searches none."""
+        size = self._sample_size(self._wanted(risk, confidence), len(queries))
+        pool = Pool(as_rows(queries, self.row_shape), len(queries))
+        return pool.draw(sum(size) if size else 0, self.seed if seed is None else seed)
+
+    def _wanted(self, risk: float | None, confidence: float | None) -> Certificate:
+        risk = self.settings.risk if risk is None else risk
+        confidence = self.settings.confidence if confidence is None else confidence
+        check_bound(risk, confidence)
+        return Certificate(float(risk), confidence and float(confidence), "exact")
+
+    def _sample_size(self, wanted: Certificate, batch: int) -> SampleSize | None:
+        if not (self.rule and wanted.risk and wanted.confidence):
+            return None
+        costs = self.collection.row_cost, self.settings.metric
+        return cheapest_size(self.rule.calibration, self.rule.exact_rows, batch, wanted.risk, wanted.confidence, *costs)
+
+    def with_rare_classes(self, plan: Plan) -> Plan:
+        """The plan, with a certificate that names the protected classes and those that stopping early could lose."""
+        at_risk = rare_classes(self.class_sizes, plan.certificate.risk if plan.model else 0) & ~self.protected
+        protected, exposed = (tuple(self.classes[flags].tolist()) for flags in (self.protected, at_risk))
+        return replace(plan, certificate=replace(plan.certificate, protected=protected, at_risk=exposed))
+
+    def block_rows(self, plan: Plan, runtime: Runtime) -> int:
+        """The most queries that one thread labels at a time."""
+        on_codes = self.settings.metric != "dtw" and not runtime.device.startswith("cuda")
+        return largest_block(self.collection, plan.rows_per_query, self.voting.k, on_codes)
 
     def label(
         self,
@@ -162,7 +222,7 @@ class Model(Fitted):
     ) -> Classification:
         """Label the rows of the planned batch from `first_row` on. `detail` adds shares, neighbours and distances."""
         batch, kept = Batch(as_rows(queries, self.row_shape), first_row=first_row), self.voting.k * (shares or detail)
-        observer = VoteObserver(self.voting, exact_neighbours=kept > 0 and not plan.model)
+        observer = VoteObserver(self.voting, self.guard) if plan.model else VoteObserver(self.voting, None, kept > 0)
         found = answer(self.collection, observer, batch, plan, runtime, "Classifying", kept)
         details = [shares_of(self.voting, found)] if kept else []
         if detail:
@@ -173,6 +233,8 @@ class Model(Fitted):
         settings, plan = self.settings, self.plan(np.empty((0, *self.row_shape)), Runtime(), certify=False)
         summary = super().describe(classes=len(self.classes), k=settings.n_neighbors, weights=settings.weights)
         summary |= {"risk": settings.risk, "confidence": settings.confidence}
+        summary["protected_classes"] = self.classes[self.protected].tolist()
+        summary["calibrated_on"] = self.rule and ("queries" if self.rule.on_queries else "reference rows")
         summary["calibration_queries"] = self.rule.calibration.size if self.rule else 0
         return summary | {"expected_share_scanned": plan.rows_per_query / self.n_rows}
 

@@ -12,7 +12,7 @@ from prosknn.estimators.class_model import ClassModel
 from prosknn.estimators.plan import Answers, Plan
 from prosknn.storage.npy import unpack
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2  # which added to the certificate
 
 
 def plan_to_bytes(plan: Plan) -> bytes:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from prosknn.classifier.protection import Guard
 from prosknn.cpu_kernels.keys import LANES
 from prosknn.cpu_kernels.votes import FULL_SHARE, MIXED, PREDICTORS, Voting, count_votes, vote_shares
 from prosknn.estimators.plan import Answers
@@ -36,12 +37,14 @@ class VoteObserver:
 
     n_predictors = len(PREDICTORS)
 
-    def __init__(self, voting: Voting, exact_neighbours: bool = False) -> None:
+    def __init__(self, voting: Voting, guard: Guard | None = None, exact_neighbours: bool = False) -> None:
         self._voting, self.k, self.tracked = voting, voting.k, max(voting.k, _WIDER_VOTE)
-        self._exact_neighbours = exact_neighbours
+        self._guard, self._exact_neighbours = guard, exact_neighbours
 
     def observe(self, state: Round) -> Observation:
         seen = count_votes(self._voting, state.frontier, state.queries, state.best, state.active)
+        if self._guard:
+            seen = self._guard.restrict(state, seen)
         return seen._replace(proven=state.finished) if self._exact_neighbours else seen
 
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from prosknn.cli import classify, demo, doctor, evaluate, fit, info, jobs, search, worker
+from prosknn.cli import calibrate, classify, demo, doctor, evaluate, fit, info, jobs, search, worker
 from prosknn.version import __version__
 
 # Plain help: loading rich's renderer would double the time that --help takes.
@@ -26,6 +26,6 @@ def _root(
     """Label series and embeddings by k-NN, fast, with a bound on how many labels may differ from exact k-NN."""
 
 
-for _module in (demo, fit, classify, search, evaluate, info, doctor, worker, jobs):
+for _module in (demo, fit, calibrate, classify, search, evaluate, info, doctor, worker, jobs):
     for _command in _module.COMMANDS:
         app.command()(_command)

@@ -103,7 +103,7 @@ def _print_tables(evaluation: "Evaluation") -> None:
     print(
         f"{evaluation.queries:,} queries. Exact k-NN took {evaluation.exact.seconds:.3g} s; savings are against that."
     )
-    for rule, title in (("stored", "predict, --no-certify"), ("certified", "classify; its sample is counted")):
+    for rule, title in (("stored", "--no-certify"), ("certified", "classify and predict; its sample is counted")):
         _print_table(f"The {rule} rule ({title})", tables.level_table(evaluation, rule))
     if note := tables.declined(evaluation):
         print(note)

@@ -18,6 +18,8 @@ _WORDING: dict[str, tuple[str, Callable[[Any], str]]] = {
     "bytes": ("Size", lambda size: f"{size / 1e6:,.1f} MB" if size >= 1e5 else f"{size:,} bytes"),
     "expected_share_scanned": ("Expected share scanned", lambda share: f"{100 * share:.3g}%"),
     "class_names": ("Class names", listed),
+    "protected_classes": ("Protected classes", lambda names: listed(names) if names else "none"),
+    "calibrated_on": ("Calibrated on", lambda source: source or "nothing"),
     "feature_names": ("Column names", lambda names: listed(names) if names else "none"),
     "preparation": ("Preparation", lambda steps: " ".join(f"--{k} {v}" for k, v in steps.items()) or "none"),
     "verified": (

@@ -14,7 +14,7 @@ from prosknn.cpu_kernels.vector_ir import F32, F64, Emitter, Pointer, Value, Var
 from prosknn.scanning import ORTHOGONAL_TOLERANCE, Neighbours, Queries, Rows
 
 LANES = 16
-_LARGEST_RADIUS = float(np.finfo(np.float32).max) / 2  # below the inf that marks padding
+LARGEST_RADIUS = float(np.finfo(np.float32).max) / 2  # below the inf that marks padding
 
 
 def _squared_gap(
@@ -104,7 +104,7 @@ def squared_distance(rows: Rows, row: int, upcoming: int, query: np.ndarray, cos
 @inlined
 def search_radius(queries: Queries, best: Neighbours, q: int, k: int) -> np.float32:
     """The squared distance between points above which no row can be among the k nearest of query `q`."""
-    return np.float32(min(best.squared[q, nonnegative(k - 1)] * queries.stretch + queries.slack[q], _LARGEST_RADIUS))
+    return np.float32(min(best.squared[q, nonnegative(k - 1)] * queries.stretch + queries.slack[q], LARGEST_RADIUS))
 
 
 @inlined

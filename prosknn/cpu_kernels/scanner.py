@@ -18,7 +18,7 @@ from prosknn.cpu_kernels.survivors import count_within, prefetch, rank_survivors
 from prosknn.cpu_kernels.target import compiled, nonnegative
 from prosknn.scanning import NO_ROW, Leaves, Neighbours, Pairs, Queries, Rows, padded, read_only
 
-_FAR_ROUND = 8  # leaves for each query; shorter rounds hold its nearest leaves, which a sketch cannot rule out
+FAR_ROUND = 8  # leaves for each query; shorter rounds hold its nearest leaves, which a sketch cannot rule out
 _RANKING_COST = 48  # of one row, in rows bounded from their full codes
 _PREFETCH_BYTES = 576  # of a point; the hardware takes over from there
 
@@ -64,10 +64,10 @@ class CodeScanner:
 
         def scan(pairs: Pairs) -> None:
             done = np.zeros(len(pairs.queries), np.int32)
-            if sketch and len(done) >= _FAR_ROUND:
+            if sketch and len(done) >= FAR_ROUND:
                 taking_part = np.zeros(size, np.bool_)
                 taking_part[pairs.queries] = True
-                if len(done) >= _FAR_ROUND * np.count_nonzero(taking_part):
+                if len(done) >= FAR_ROUND * np.count_nonzero(taking_part):
                     new = np.flatnonzero(taking_part & unsketched)
                     sketches[new], unsketched[new] = sketch.projection.shortened(queries.points[new])[0], False
                     _scan(rows, self._sketched, sketches, queries, best, pairs, done, work)

@@ -61,7 +61,7 @@ def rank_survivors(
             if bounds[slot, place] <= limit:
                 row, upcoming = nonnegative(strip + place), strip + (shortlist[rank] & _PLACE_MASK)
                 squared = squared_distance(rows, row, upcoming, query, cosine, queries.zero[q])
-                if rows.ids[row] != queries.excluded[q]:
+                if rows.ids[row] != queries.excluded[q] and not (queries.without_copies and squared == 0):
                     offer(best, q, filled, squared, rows.ids[row])
                     filled, limit = min(filled + 1, k), search_radius(queries, best, q, k)
             bounds[slot, place] = np.inf

@@ -50,7 +50,7 @@ def count_votes(
 
 
 @inlined
-def _weight(voting: Voting, best: Neighbours, q: int, rank: int) -> float:
+def weight_of(voting: Voting, best: Neighbours, q: int, rank: int) -> float:
     if not voting.by_distance:
         return 1.0
     squared = best.squared[q, rank]
@@ -65,7 +65,7 @@ def vote_shares(voting: Voting, best: Neighbours, shares: np.ndarray) -> None:
     for q in range(len(shares)):
         total = 0.0
         for rank in range(voting.k):
-            weight = _weight(voting, best, q, rank)
+            weight = weight_of(voting, best, q, rank)
             shares[q, voting.labels[best.ids[q, rank]]] += weight
             total += weight
         for label in range(voting.classes):
@@ -92,7 +92,7 @@ def _count(
             voters[rank] = MIXED if best.ids[q, rank] == NO_ROW else voting.labels[nonnegative(best.ids[q, rank])]
         total = 0.0
         for rank in range(k):
-            weight = _weight(voting, best, q, rank)
+            weight = weight_of(voting, best, q, rank)
             tally[nonnegative(voters[rank])] += weight
             total += weight
         label, top, second = voters[0], 0.0, 0.0

@@ -1,9 +1,11 @@
 """What is promised about a batch's answers."""
 
 from collections import namedtuple
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
-Wording = namedtuple("Wording", "exact stopping estimate fault proviso")
+_MOST_NAMED, _LONGEST_NAME = 5, 40
+Wording = namedtuple("Wording", "exact stopping estimate fault proviso counted", defaults=["did"])
 
 
 @dataclass(frozen=True)
@@ -17,15 +19,39 @@ class Certificate:
     confidence: float | None
     basis: str
     """"batch": calibrated on a sample of this batch, so it holds whatever the batch's distribution.
-    "stored": the model's own calibration, which holds for queries like those it was calibrated on.
+    "stored": the model's own calibration, which holds for queries like the user's that it was calibrated on.
     "exact": no label differs. "uncalibrated": the paper's rule, which promises nothing."""
     sample_size: int = 0
     """The calibration queries that the rule was tested on."""
     disagreements: int = 0
     """How many of them the rule labelled otherwise than exact k-NN."""
+    _: KW_ONLY
+    estimate: bool = False
+    """The stored rule was calibrated on reference rows. Real queries can be harder, so the risk is no bound."""
+    seed: int | None = None
+    """With the same model, batch, risk and confidence, this seed draws the same sample again."""
+    protected: tuple[Any, ...] = ()
+    """Classes that no query loses: where exact k-NN gives one of them, so did this run. That is proven."""
+    at_risk: tuple[Any, ...] = ()
+    """Classes that are not protected, and rare enough to vanish within the risk."""
+
+    def __post_init__(self) -> None:
+        for name in ("protected", "at_risk"):  # JSON brings them back as lists
+            object.__setattr__(self, name, tuple(getattr(self, name)))
 
     def promise(self) -> str:
-        """The promise in plain words."""
+        """The promise in plain words. A warning about rare classes follows on a line of its own."""
+        text = self._bound()
+        if self.protected:
+            text += f" No label of {named(self.protected)} was missed."
+        if self.at_risk:
+            text += (
+                f"\nWarning: {named(self.at_risk)} could vanish within the risk. To rule that out, fit with "
+                "protect='rare' (--protect rare), or protect classes by name."
+            )
+        return text
+
+    def _bound(self) -> str:
         words, seen = self._wording(), f"{self.disagreements:,} of {self.sample_size:,}"
         if self.basis == "exact":
             why = "at this size, calibrating a rule to stop early would not pay"
@@ -37,10 +63,16 @@ class Certificate:
             return f"{words.exact}: {why}." if self.risk else f"{words.exact}."
         if self.confidence is None:
             return f"No bound is promised: each query stopped at an estimated {words.estimate}."
+        if self.estimate:
+            return (
+                f"An estimate, not a bound: at most {percent(self.risk)} of {words.fault}, judging by the model's own "
+                f"reference rows ({seen} {words.counted}). Real queries can be harder: certify the batch, or "
+                "calibrate on some."
+            )
         bound = f"With {percent(self.confidence)} confidence, at most {percent(self.risk)} of"
         if self.basis == "batch":
-            return f"{bound} these {words.fault} ({seen} sampled rows of this batch did)."
-        return f"{bound} {words.fault}{words.proviso} calibration queries ({seen} of those did)."
+            return f"{bound} these {words.fault} ({seen} sampled rows of this batch {words.counted})."
+        return f"{bound} {words.fault}{words.proviso} calibration queries ({seen} of those {words.counted})."
 
     def _wording(self) -> Wording:
         estimate, fault = f"{percent(1 - self.risk)} probability", "labels differ from exact k-NN"
@@ -50,3 +82,11 @@ class Certificate:
 
 def percent(share: float) -> str:
     return f"{100 * share:.6g}%"
+
+
+def named(classes: tuple[Any, ...]) -> str:
+    """Users' classes on one line, and without terminal escapes."""
+    names = [repr(name[:_LONGEST_NAME] if isinstance(name, str) else name) for name in classes[:_MOST_NAMED]]
+    if len(classes) > _MOST_NAMED:
+        names.append(f"{len(classes) - _MOST_NAMED:,} more")
+    return f"classes {', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else f"class {names[0]}"

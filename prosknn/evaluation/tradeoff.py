@@ -25,7 +25,7 @@ _MOST_NAMED = 3  # classes in a warning
 class Level:
     """One rule at one risk. Work and time include the sample that certifies a batch."""
 
-    rule: str  # "exact", "stored" (as `predict` uses) or "certified" (as `classify` does)
+    rule: str  # "exact", "stored" (as with `--no-certify`) or "certified" (the default)
     risk: float
     basis: str  # the certificate's; "exact" where the rule declined to stop early
     agreement: float
@@ -55,6 +55,7 @@ class Evaluation:
     leaves_visited: np.ndarray
     exact_leaves_visited: np.ndarray
     warnings: list[str]
+    protected: Level | None  # the focus again, with the classes that fare worse protected
 
     def as_json(self) -> dict[str, Any]:
         leaves, counts = np.unique(self.leaves_visited, return_counts=True)
@@ -69,6 +70,7 @@ class Evaluation:
             "reliability": [row._asdict() for row in self.reliability],
             "stopped": [{"leaves": int(at), "queries": int(count)} for at, count in zip(leaves, counts, strict=True)],
             "warnings": self.warnings,
+            "protected": self.protected and asdict(self.protected),
         }
 
 
@@ -85,27 +87,25 @@ def evaluate(
     """Run both rules at each of `RISKS` and at `risk`, by default the model's, which also gets the details."""
     risk = risk or model.settings.risk or 0.05
     wanted = [(rule, level) for rule in ("stored", "certified") for level in sorted({*RISKS, risk})]
-    seed = model.settings.seed if seed is None else seed
-    seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed  # repeats must draw alike
     quietly, show = replace(runtime, progress=None), runtime.progress or (lambda *_: None)
 
     # By threshold: several risks may come to one rule, and must not differ by noise.
     stored_runs: dict[float, _Run] = {}
 
-    def run(rule: str, level: float) -> _Run:
+    def run(rule: str, level: float, fitted: Model = model) -> _Run:
         times: list[float] = []
         while len(times) < _REPEATS and sum(times) < _REPEAT_SECONDS:
             started = time.perf_counter()
-            plan = model.plan(
+            plan = fitted.plan(
                 queries, quietly, risk=level, confidence=confidence, certify=rule == "certified", seed=seed
             )
-            sampled = len(plan.sampled) > 0
-            if not sampled and (known := stored_runs.get(plan.threshold)):
+            shared = fitted is model and not len(plan.sampled)
+            if shared and (known := stored_runs.get(plan.threshold)):
                 return known._replace(result=replace(known.result, certificate=plan.certificate))
-            result = model.label(queries, plan, quietly)
+            result = fitted.label(queries, plan, quietly)
             times.append(time.perf_counter() - started)
         outcome = _Run(result, min(times))
-        return outcome if sampled else stored_runs.setdefault(plan.threshold, outcome)
+        return stored_runs.setdefault(plan.threshold, outcome) if shared else outcome
 
     show("Searching exactly", 0, len(wanted) + 1)
     _warm_up(model, queries[:_WARM_UP_QUERIES], quietly)
@@ -122,6 +122,13 @@ def evaluate(
     result = results[focus.rule]
     agrees = result.labels == exact.result.labels
     classes = measures.class_agreement(exact.result.labels, agrees, risk)
+    warnings, protected = _shift_warnings(levels["stored", risk], len(queries)), None
+    if worse := [row for row in classes if row.fares_worse]:
+        show("Trying with those classes protected", len(wanted), len(wanted) + 1)
+        guarded = model.protecting([*result.certificate.protected, *(row.label for row in worse)], quietly)
+        _warm_up(guarded, queries[:_WARM_UP_QUERIES], quietly)
+        protected = _level(focus.rule, run(focus.rule, risk, guarded), exact, labels, model.n_rows)
+        warnings.append(_class_warning(worse, focus, protected, len(queries)))
     return Evaluation(
         model.describe(),
         len(queries),
@@ -133,7 +140,8 @@ def evaluate(
         measures.reliability(result.probability[~result.exact], agrees[~result.exact]),
         result.leaves_visited,
         exact.result.leaves_visited,
-        _shift_warnings(levels["stored", risk], len(queries)) + _class_warnings(classes, focus, len(queries)),
+        warnings,
+        protected,
     )
 
 
@@ -173,16 +181,15 @@ def _shift_warnings(stored: Level, queries: int) -> list[str]:
     ]
 
 
-def _class_warnings(classes: list[ClassAgreement], focus: Level, queries: int) -> list[str]:
-    worse = [row for row in classes if row.fares_worse]
-    if not worse:
-        return []
+def _class_warning(worse: list[ClassAgreement], focus: Level, protected: Level, queries: int) -> str:
     named = [
         f"class {quoted(row.label)} ({100 * row.queries / queries:.2g}% of the queries) only {row.agreement:.1%}"
         for row in worse[:_MOST_NAMED]
     ]
     more = f", and {len(worse) - _MOST_NAMED:,} more also fare much worse" if len(worse) > _MOST_NAMED else ""
-    return [
+    return (
         f"Agreement with exact k-NN is {focus.agreement:.1%} in all, but for {', for '.join(named)}{more}. "
-        "The bound is not per class: lower the risk if such a class matters."
-    ]
+        "The bound is not per class: if such a class matters, fit with `--protect CLASS`. With "
+        f"{'it' if len(worse) == 1 else 'them'} protected, this run scans {protected.share_scanned:.2%} of the rows "
+        f"instead of {focus.share_scanned:.2%}, and takes {protected.seconds:.3g} s instead of {focus.seconds:.3g}."
+    )

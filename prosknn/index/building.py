@@ -20,6 +20,7 @@ from prosknn.settings import Runtime, Settings
 from prosknn.threads import for_blocks
 
 _PRIVATE_BYTES = 2**26  # smaller arrays are not worth a scratch file
+_SUBSET_LEAF_SIZE = 256
 
 
 def build_collection(
@@ -59,9 +60,18 @@ def grow_collection(
     leaf_size, quietly = _leaf_size(settings, space, len(source)), Runtime(n_jobs=runtime.n_jobs)
     joined = zip(np.split(rows.ids, rows.leaf_starts[1:-1]), group(numbers, assigned, held.n_leaves), strict=True)
     parts = [split(source, space, np.concatenate(members), leaf_size, rng, quietly) for members in joined]
-    split_state = np.repeat(held.arrays["traits"], [len(part) for part in parts], axis=0)
+    split_state = np.repeat(held.arrays["split_state"], [len(part) for part in parts], axis=0)
     partition = Partition([leaf for part in parts for leaf in part], split_state)
     return lay_out(source, space, held.index_name, partition, runtime, scratch)
+
+
+def subset_collection(held: Collection, numbers: np.ndarray) -> Collection:
+    """Some of a collection's rows, under their own ascending numbers, in small leaves of their own."""
+    space, runtime = held.space, Runtime()
+    source = Source(held.rows.values[:0], held.rows.values, held.rows.ids)
+    leaf_size = max(_SUBSET_LEAF_SIZE, 2 * math.isqrt(len(numbers)))
+    members = split(source, space, numbers.astype(np.int32), leaf_size, np.random.default_rng(0), runtime)
+    return lay_out(source, space, "kmeans", Partition(members, np.empty((len(members), 0), np.int32)), runtime, None)
 
 
 def _leaf_size(settings: Settings, space: Space, rows: int) -> int:
@@ -92,7 +102,9 @@ def lay_out(
 
     for_blocks(fill, len(members), 8, runtime, "Laying out leaves")
     arrays |= {name: np.stack([summary[name] for summary in summaries]) for name in summaries[0]}
-    return Collection(space, index_name, arrays | {"leaf_starts": starts, "traits": partition.split_state}, Ordering())
+    return Collection(
+        space, index_name, arrays | {"leaf_starts": starts, "split_state": partition.split_state}, Ordering()
+    )
 
 
 def _zeros(shape: tuple[int, ...], dtype: np.dtype, scratch: Path | None) -> np.ndarray:

@@ -78,7 +78,7 @@ class Collection:
         require(len(starts) > 1 and starts[0] == 0 and (starts[1:] > starts[:-1]).all(), "its leaves overlap")
         leaves, narrow = len(starts) - 1, arrays["values"].dtype == np.float32
         kinds = row_arrays(space, starts, np.dtype(np.float32 if narrow else np.float64))
-        split_state = expect(arrays, "traits", (leaves, None), np.int32)
+        split_state = expect(arrays, "split_state", (leaves, None), np.int32)
         example = leaf_summary(
             space, index_name, space.transform(np.zeros((1, space.width), np.float32)), split_state[0]
         )
@@ -88,7 +88,7 @@ class Collection:
         require(checked["ids"].min() >= 0 and checked["ids"].max() < len(seen), "its row numbers are out of range")
         seen[checked["ids"]] = True
         require(seen.all(), "its row numbers repeat")
-        return cls(space, index_name, checked | {"leaf_starts": starts, "traits": split_state}, ordering)
+        return cls(space, index_name, checked | {"leaf_starts": starts, "split_state": split_state}, ordering)
 
 
 def row_arrays(space: Space, leaf_starts: np.ndarray, dtype: np.dtype) -> dict[str, tuple[tuple[int, ...], np.dtype]]:

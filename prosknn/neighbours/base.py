@@ -1,15 +1,16 @@
 """What the two public estimators share: checking input, saving and pickling."""
 
+from inspect import signature
 from numbers import Integral
 from pathlib import Path
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Literal, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from prosknn.errors import ModelError
+from prosknn.errors import InputError, ModelError
 from prosknn.index.source import as_rows
 from prosknn.search.fitted import Fitted
 from prosknn.settings import Runtime
@@ -17,6 +18,7 @@ from prosknn.storage.directory import Stored
 from prosknn.storage.migrations import FORMAT_VERSION, migrate
 from prosknn.storage.old_pickles import as_format_2
 
+Certify = bool | Literal["auto"]
 F = TypeVar("F", bound=Fitted)
 
 # Values are checked later, a block at a time, with errors that name the row and column.
@@ -60,6 +62,11 @@ class ProgressiveEstimator(BaseEstimator, Generic[F]):
             return as_rows(X, row_shape)
         return as_rows(validate_data(self, unmasked(X), reset=False, ensure_min_samples=0, **ARRAY_CHECKS), row_shape)
 
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        parameters = signature(cls).parameters.values()
+        return {option.name: option.default for option in parameters if option.default is not option.empty}
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model")
 
@@ -71,13 +78,22 @@ class ProgressiveEstimator(BaseEstimator, Generic[F]):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         model = state.pop("_model", state.pop("_searcher", None))  # version 0.1.0 had both
-        super().__setstate__(state)
+        super().__setstate__(self._defaults() | state)  # parameters that were added since get their defaults
         if model is not None:
             version, *saved = model if isinstance(model, tuple) else (2, *as_format_2(model))
             if version > FORMAT_VERSION:
                 raise ModelError(f"This pickle has format version {version}, from a newer release. Upgrade prosknn.")
             migrate(version, *saved)
             self._adopt(self._model_type.restore(Stored(*saved)))
+
+
+def certifies(certify: Any, on_queries: bool) -> bool:
+    """Whether to certify a batch. Only a rule that was calibrated on the user's queries keeps the promise without."""
+    if isinstance(certify, str) and certify == "auto":
+        return not on_queries
+    if not (isinstance(certify, Integral | np.bool_) or certify is None):
+        raise InputError(f"certify must be 'auto', True or False, got {certify!r}.")
+    return bool(certify)
 
 
 def seed_from(random_state: Any) -> int | None:

@@ -8,7 +8,7 @@ from sklearn.utils.validation import validate_data
 
 from prosknn.errors import InputError
 from prosknn.estimators.witnesses import Interval
-from prosknn.neighbours.base import ARRAY_CHECKS, ProgressiveEstimator, seed_from, unmasked
+from prosknn.neighbours.base import ARRAY_CHECKS, Certify, ProgressiveEstimator, certifies, seed_from, unmasked
 from prosknn.neighbours.criteria.criterion import Criterion
 from prosknn.neighbours.results import SearchResult, Step
 from prosknn.neighbours.searcher import Searcher
@@ -74,13 +74,15 @@ class ProgressiveIndex(ProgressiveEstimator[Searcher]):
         )
         return self
 
-    def search(self, X: Any, k: int = 5, stop: Criterion | None = None, *, certify: bool = False) -> SearchResult:
+    def search(self, X: Any, k: int = 5, stop: Criterion | None = None, *, certify: Certify = "auto") -> SearchResult:
         """The `k` nearest rows of each query: exact, or as far as the criterion `stop` asks.
 
-        The criterion's bound holds for queries like the calibration queries. With `certify` it is calibrated on a
-        random sample of `X` itself, and holds whatever the distribution of `X`; a small batch is searched exactly.
+        With `certify`, the criterion is calibrated on a random sample of `X` itself, so its bound holds whatever the
+        distribution of `X`; a small batch is searched exactly. "auto" does so unless `calibrate` was given real
+        queries for this `k`. A criterion that was calibrated on the reference rows gives only an estimate.
         """
         searcher, queries, runtime = self._current(), self._queries(X), self._runtime()
+        certify = certifies(certify, any(t.on_queries for at, t in dict(searcher.trainings).items() if at == k))
         return searcher.search(queries, k, searcher.plan(queries, k, stop, runtime, certify=certify), runtime)
 
     def iter_search(

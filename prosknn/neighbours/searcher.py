@@ -11,6 +11,7 @@ from prosknn.estimators.certification import Method, plan_batch
 from prosknn.estimators.distance_model import METHODS
 from prosknn.estimators.plan import Plan
 from prosknn.estimators.sample_size import MOST_TRACES, fixed_size, stored_trace_count
+from prosknn.estimators.sampling import Pool
 from prosknn.estimators.stopping_model import probability
 from prosknn.estimators.witnesses import Interval
 from prosknn.index.collection import Collection
@@ -49,7 +50,7 @@ class Searcher(Fitted):
         size = size or (stored_trace_count(self.settings.metric, 0) if queries is None else MOST_TRACES)
         batch = self.calibration_batch(queries, size, np.random.default_rng(self.settings.seed))
         if k == self.n_rows:  # no row can be left out, and every search reads them all
-            batch = batch._replace(excluded=None)
+            batch = batch._replace(excluded=None, without_copies=False)
         training = Training.run(self.collection, batch, int(k), method, queries is not None, runtime)
         self.trainings.pop(int(k), None)  # the latest comes last
         self.trainings[int(k)] = training
@@ -87,7 +88,7 @@ class Searcher(Fitted):
             lambda chosen: trace(collection, Batch(queries, chosen), int(k), runtime, "Certifying"),
             lambda traces: stop._model(Estimates.fit(traces)),
         )
-        return plan_batch(exact, method, len(queries), certify, self.settings.seed)
+        return plan_batch(exact, method, Pool(queries, len(queries)), certify, self.seed)
 
     def search(self, queries: Any, k: int, plan: Plan, runtime: Runtime, *, first_row: int = 0) -> SearchResult:
         """Search the rows of the planned batch from `first_row` on."""

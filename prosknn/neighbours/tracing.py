@@ -30,10 +30,7 @@ class NeighbourObserver:
         if self._history:
             predictors[-self.k :] = best.squared[active].T
         # Rows are in one strict order, so an answer that ends with the true k-th neighbour holds all before it.
-        return Observation(best.ids[active, -1], self.proven(state), predictors[0] < np.inf, predictors)
-
-    def proven(self, state: Round) -> np.ndarray:
-        return state.finished
+        return Observation(best.ids[active, -1], state.finished, predictors[0] < np.inf, predictors)
 
 
 def trace(collection: Collection, batch: Batch, k: int, runtime: Runtime, stage: str) -> tuple[SearchTraces, Answers]:

@@ -81,7 +81,9 @@ class Training:
         if (rule := self._rules.get(criterion)) is None:
             if len(self._rules) >= _MOST_RULES:
                 self._rules.clear()
-            rule = self._rules[criterion] = CalibratedRule.of(criterion._model(self.estimates), self.held_out)
+            rule = self._rules[criterion] = CalibratedRule.of(
+                criterion._model(self.estimates), self.held_out, self.on_queries
+            )
         return rule
 
     def before_search(self, queries: np.ndarray, confidence: float, runtime: Runtime) -> Interval:

@@ -5,8 +5,8 @@ import numpy as np
 from prosknn.errors import InputError
 from prosknn.index.collection import Collection
 from prosknn.limits import MAX_NEIGHBOURS
-from prosknn.scanning import Neighbours
-from prosknn.search.loop import Batch, Round, exact_moments, search
+from prosknn.search.loop import Batch
+from prosknn.search.stopping import neighbours_of
 from prosknn.settings import Runtime, check_count
 
 
@@ -24,32 +24,13 @@ def as_distances(squared: np.ndarray, metric: str) -> np.ndarray:
     return squared / 2 if metric == "cosine" else np.sqrt(squared)
 
 
-class _UntilFinished:
-    def __init__(self, collection: Collection, size: int, k: int) -> None:
-        self.k = self.tracked = k
-        self.moments, self.expected_rows = exact_moments(collection.n_leaves), float(collection.n_rows)
-        self.found = Neighbours(np.empty((size, k)), np.empty((size, k), np.int32))
-
-    def stops(self, state: Round) -> np.ndarray:
-        if state.finished.all():
-            block = slice(state.offset, state.offset + len(state.best.ids))
-            self.found.squared[block], self.found.ids[block] = state.best
-        return state.finished
-
-
-def exact_neighbours(collection: Collection, batch: Batch, k: int, runtime: Runtime, stage: str) -> Neighbours:
-    rule = _UntilFinished(collection, batch.size, k)
-    search(collection, batch, rule, runtime, stage)
-    return rule.found
-
-
 def nearest(
     collection: Collection, batch: Batch, k: int, runtime: Runtime, stage: str = "Searching"
 ) -> tuple[np.ndarray, np.ndarray]:
     """Distances and row numbers, each `(queries, k)`, nearest first."""
     check_k(k, collection.n_rows - (batch.excluded is not None))
-    squared, ids = exact_neighbours(collection, batch, int(k), runtime, stage)
-    return as_distances(squared, collection.space.metric), ids.astype(np.int64)
+    found = neighbours_of(collection, batch, int(k), runtime, stage)
+    return as_distances(found.squared, collection.space.metric), found.ids.astype(np.int64)
 
 
 def own_rows(collection: Collection, places: np.ndarray) -> Batch:

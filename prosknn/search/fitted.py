@@ -1,5 +1,6 @@
 """What a fitted classifier and a fitted index have in common."""
 
+import zlib
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, asdict, dataclass, field
 from pathlib import Path
@@ -40,10 +41,16 @@ class Fitted(ABC):
     def n_rows(self) -> int:
         return self.collection.n_rows
 
+    @property
+    def seed(self) -> int:
+        """Of the samples that certify batches. With none given, the random layout of the leaves serves as one."""
+        return zlib.crc32(self.collection.rows.leaf_starts.data) if self.settings.seed is None else self.settings.seed
+
     def calibration_batch(self, queries: Any, most: int, rng: np.random.Generator) -> Batch:
         """Up to `most` of a user's queries or, with None, of the reference rows, in random order."""
         if queries is None:
-            return own_rows(self.collection, rng.choice(self.n_rows, min(self.n_rows, most), replace=False))
+            chosen = rng.choice(self.n_rows, min(self.n_rows, most), replace=False)
+            return own_rows(self.collection, chosen)._replace(without_copies=True)  # a copy would make it look easy
         rows = as_rows(queries, self.row_shape)
         if len(rows) < FEWEST_TRACES:
             raise InputError(
@@ -65,15 +72,14 @@ class Fitted(ABC):
 
     def stored(self) -> Stored:
         metadata = {"kind": self.KIND, "settings": asdict(self.settings), "feature_names": self.feature_names}
-        metadata |= {"preparation": self.preparation, **({"metadata": self.metadata} if self.metadata else {})}
+        metadata |= {"preparation": self.preparation, "metadata": self.metadata}
         return Stored(metadata, {}).merged(self.collection.stored(), *self._own_parts())
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:
         settings, collection = Settings(**stored.metadata["settings"]), Collection.restore(stored)
         require(settings.metric == collection.space.metric, "it names two metrics")
-        shared = {name: stored.metadata[name] for name in ("feature_names", "preparation")}
-        shared["metadata"] = dict(stored.metadata.get("metadata", {}))
+        shared = {name: stored.metadata[name] for name in ("feature_names", "preparation", "metadata")}
         return cls(settings, collection, **shared, **cls._restore_own(stored, settings, collection))
 
     @abstractmethod

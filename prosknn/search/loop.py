@@ -9,7 +9,7 @@ so far, which depends on nothing but the query.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -37,14 +37,23 @@ class Batch(NamedTuple):
     chosen: np.ndarray | None = None
     excluded: np.ndarray | None = None  # for each query, a row id that it must not find
     first_row: int = 0  # the number by which errors name rows[0]
+    without_copies: bool = False  # nor must it find a row at distance 0
 
     @property
     def size(self) -> int:
         return len(self.rows if self.chosen is None else self.chosen)
 
     def part(self, queries: slice) -> "Batch":
-        chosen = np.arange(self.size) if self.chosen is None else self.chosen
-        return self._replace(chosen=chosen[queries], excluded=None if self.excluded is None else self.excluded[queries])
+        excluded = None if self.excluded is None else self.excluded[queries]
+        if self.chosen is None:
+            return self._replace(rows=self.rows[queries], excluded=excluded, first_row=self.first_row + queries.start)
+        return self._replace(chosen=self.chosen[queries], excluded=excluded)
+
+    def values(self, row_shape: tuple[int, ...]) -> np.ndarray:
+        """Checked, and as floats."""
+        values = as_floats(self.rows if self.chosen is None else self.rows[self.chosen])
+        check_values(values, self.first_row + (np.arange(self.size) if self.chosen is None else self.chosen), row_shape)
+        return values
 
 
 @dataclass
@@ -53,11 +62,13 @@ class Round:
 
     step: int  # which of the rule's moments this is
     k: int
-    offset: int  # the block's place in the batch
+    batch: Batch  # the block's queries
+    offset: int  # the block's position in the batch
     active: np.ndarray  # int32 places in the block
     queries: Queries
     best: Neighbours
     frontier: Frontier
+    notes: dict[str, Any]  # the rule's own, kept for all the rounds of the block
 
     @cached_property
     def finished(self) -> np.ndarray:
@@ -102,39 +113,38 @@ def search(collection: Collection, batch: Batch, rule: StoppingRule, runtime: Ru
 
     query_cost = rule.expected_rows * collection.row_cost + 1
     on_codes = isinstance(scanner, CodeScanner)
-    largest = _largest_block(collection, rule, query_cost, on_codes)
+    largest = largest_block(collection, rule.expected_rows, rule.tracked, on_codes)
     size = even_size(batch.size, largest, runtime.threads, smallest=int(_SMALLEST_BLOCK_COST / query_cost))
     for_blocks(run, batch.size, size, runtime, stage, brief=on_codes and size * query_cost <= _BRIEF_BLOCK_COST)
 
 
 def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice, rule: StoppingRule) -> Iterator[Round]:
     """Search one block, yielding each round once the rule has seen it."""
-    space = collection.space
-    numbers = np.arange(block.start, block.stop) if batch.chosen is None else batch.chosen[block]
-    values = as_floats(batch.rows[block if batch.chosen is None else numbers])
-    check_values(values, numbers + batch.first_row, space.row_shape)
-    transformed = space.transform(values)
-    queries = space.queries(transformed, None if batch.excluded is None else batch.excluded[block])
+    space, batch = collection.space, batch.part(block)
+    transformed, notes = space.transform(batch.values(space.row_shape)), dict[str, Any]()
+    queries = space.queries(transformed, batch.excluded)._replace(without_copies=batch.without_copies)
     index, priorities = collection.index, collection.centres.priorities(transformed)
     frontier = open_frontier(priorities, index.intervals(transformed), index.boxes, collection.n_leaves)
-    best = Neighbours.empty(len(values), rule.tracked)
+    best = Neighbours.empty(batch.size, rule.tracked)
     scan = scanner.start(queries, best)
-    active, place = np.arange(len(values), dtype=np.int32), 0
+    active, place = np.arange(batch.size, dtype=np.int32), 0
     for step, moment in enumerate(rule.moments):
         scan(next_pairs(frontier, queries, best, active, range(place, moment), collection.rows.leaf_starts))
-        state = Round(step, rule.k, block.start, active, queries, best, frontier)
+        state = Round(step, rule.k, batch, block.start, active, queries, best, frontier, notes)
         active, place = active[~rule.stops(state)], moment
         yield state
         if not len(active):
             return
 
 
-def _largest_block(collection: Collection, rule: StoppingRule, query_cost: float, reads_points_per_pair: bool) -> int:
+def largest_block(collection: Collection, expected_rows: float, tracked: int, reads_points_per_pair: bool) -> int:
+    """The most queries that one thread searches at a time."""
+    query_cost = expected_rows * collection.row_cost + 1
     # Its priorities, values, point and neighbours. Those that reach the last leaves take as much again for pairs.
-    query_bytes = 4 * collection.n_leaves + 12 * collection.space.width + 12 * rule.tracked + 256
+    query_bytes = 4 * collection.n_leaves + 12 * collection.space.width + 12 * tracked + 256
     largest = min(_BLOCK_BYTES / query_bytes, max(_BLOCK_COST / query_cost, _FEWEST_QUERIES))
     if reads_points_per_pair:  # keep them in cache, when even so every leaf is read for enough queries
-        enough = _FEWEST_QUERIES * collection.n_rows / max(rule.expected_rows, 1)
+        enough = _FEWEST_QUERIES * collection.n_rows / max(expected_rows, 1)
         cached = _CACHE_BYTES / (4 * collection.space.dimensions)
         largest = min(largest, max(enough, cached, _CACHED_BLOCK_COST / query_cost))
     return int(largest)

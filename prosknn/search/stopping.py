@@ -9,7 +9,6 @@ from prosknn.estimators.plan import Answers, Plan
 from prosknn.estimators.traces import Traces
 from prosknn.index.collection import Collection
 from prosknn.scanning import Observation
-from prosknn.search.exact import exact_neighbours
 from prosknn.search.loop import Batch, Round, exact_moments, geometric_moments, search
 from prosknn.settings import Runtime
 
@@ -53,7 +52,7 @@ class PlanRule:
 
 class _Recorder(PlanRule):
     def __init__(self, collection: Collection, observer: Observer, size: int, kept: int) -> None:
-        super().__init__(collection, observer, Plan(Certificate(0, None, "exact"), collection.n_rows), size, kept)
+        super().__init__(collection, observer, _exact_plan(collection), size, kept)
         self.tracked, self.moments = observer.tracked, geometric_moments(collection.n_leaves)
         shape, predictors = (len(self.moments), size), np.zeros((len(self.moments), observer.n_predictors, size))
         self.columns = np.zeros(shape, np.int32), *np.zeros((2, *shape), bool), predictors, np.zeros(shape, np.int64)
@@ -62,6 +61,25 @@ class _Recorder(PlanRule):
         for column, values in zip(self.columns, (*seen, state.frontier.rows_scanned[state.active]), strict=True):
             column[state.step][..., queries] = values
         return seen.proven
+
+
+class _UntilFinished:
+    def __init__(self, k: int) -> None:
+        self.k, self.tracked, self.n_predictors = k, k, 0
+
+    def observe(self, state: Round) -> Observation:
+        return Observation(state.active, state.finished, state.finished, np.empty((0, len(state.active))))
+
+
+def _exact_plan(collection: Collection) -> Plan:
+    return Plan(Certificate(0, None, "exact"), collection.n_rows)
+
+
+def neighbours_of(collection: Collection, batch: Batch, k: int, runtime: Runtime, stage: str = "") -> Answers:
+    """The exact k nearest."""
+    rule = PlanRule(collection, _UntilFinished(k), _exact_plan(collection), batch.size, k)
+    search(collection, batch, rule, runtime, stage)
+    return rule.answers
 
 
 def record(
@@ -74,6 +92,8 @@ def record(
     for moment in range(1, len(traces.moments)):
         for column in recorder.columns:
             np.copyto(column[moment], column[moment - 1], where=traces.proven[moment - 1])
+    if batch.without_copies and not traces.complete[-1].all():  # fewer than k rows are not copies
+        return record(collection, observer, batch._replace(without_copies=False), runtime, stage, kept)
     return traces, recorder.answers
 
 
@@ -92,7 +112,7 @@ def answer(
     if not len(sampled):
         return run(None)
     if sample.ids.shape[1] != kept:
-        found = exact_neighbours(collection, batch._replace(chosen=sampled), kept, runtime, stage)
+        found = neighbours_of(collection, batch._replace(chosen=sampled), kept, runtime, stage)
         sample = sample._replace(squared=found.squared, ids=found.ids)
     others, answers = np.delete(np.arange(batch.size), sampled), Answers.empty(batch.size, kept)
     for whole, known, rest in zip(answers, sample, run(others), strict=True):

@@ -11,7 +11,15 @@ def _from_format_1(metadata: dict[str, Any], arrays: dict[str, np.ndarray]) -> N
     arrays.setdefault("index_spread", np.zeros(len(arrays["index_centre"]), np.float32))
 
 
-_MIGRATIONS = {1: _from_format_1}  # each from its format version to the next
+def _from_format_2(metadata: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """It does not say what its rule was calibrated on, so that is taken to be the reference rows."""
+    metadata.setdefault("metadata", {})
+    arrays["split_state"] = arrays.pop("traits")
+    if "rule" in metadata:
+        metadata["rule"] = metadata["rule"] | {"on_queries": False}
+
+
+_MIGRATIONS = {1: _from_format_1, 2: _from_format_2}  # each from its format version to the next
 FORMAT_VERSION = len(_MIGRATIONS) + 1
 
 

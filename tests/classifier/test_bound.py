@@ -119,7 +119,7 @@ def test_new_patients_break_the_stored_rule_but_not_a_certified_batch_or_a_recal
             test["X"],
         )
     exact, certified = classifier.classify(beats, risk=0).labels, classifier.classify(beats)
-    assert (classifier.predict(beats) != exact).mean() > 0.01
+    assert (classifier.classify(beats, certify=False).labels != exact).mean() > 0.01
     assert certified.certificate.basis == "batch"
     assert (certified.labels != exact).mean() <= 0.01
     assert certified.rows_scanned.mean() < 0.25 * classifier.n_samples_fit_

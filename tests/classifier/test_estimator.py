@@ -61,7 +61,8 @@ def test_an_answer_does_not_depend_on_its_batch_or_the_threads(fitted, monkeypat
 
 
 def test_predict_is_the_largest_share_of_predict_proba(fitted):
-    np.testing.assert_array_equal(fitted.classes_[fitted.predict_proba(Q).argmax(1)], fitted.predict(Q))
+    stored = pickle.loads(pickle.dumps(fitted)).set_params(certify=False)
+    np.testing.assert_array_equal(stored.classes_[stored.predict_proba(Q).argmax(1)], stored.predict(Q))
 
 
 def test_risk_can_be_changed_after_fitting(fitted):

@@ -59,7 +59,7 @@ def test_a_leaf_that_the_sketch_gives_up_halfway_offers_no_row_twice(monkeypatch
     collection, best = exact_classifier(data, 3, leaf_size=len(data))._model.collection, Neighbours.empty(1, 3)
     distances, rows = naive.kneighbors(data, query, 4)
     best.squared[:], best.ids[:] = distances[:, 3:] ** 2, len(data)
-    monkeypatch.setattr(scanner, "_FAR_ROUND", 1)
+    monkeypatch.setattr(scanner, "FAR_ROUND", 1)
     assert scan_every_leaf(collection, query, best, monkeypatch).tolist() == [[STRIP_ROWS]]
     np.testing.assert_array_equal(best.ids, rows[:, :3])
 

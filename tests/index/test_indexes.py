@@ -88,7 +88,7 @@ def test_dstree_splits_vertically_where_only_finer_segments_differ():
     X[:, :8] = np.repeat([1, -1], 4) * np.where(np.arange(64) % 2, 1, -1)[:, None]  # same mean, same deviation
     collection = collection_of(X, metric="euclidean", index="dstree", leaf_size=32)
     assert sorted((collection.rows.ids.reshape(2, 32) % 2).sum(1)) == [0, 32]
-    used = dstree.halvings(collection.space)[dstree.segmentation(collection.arrays["traits"][0])]
+    used = dstree.halvings(collection.space)[dstree.segmentation(collection.arrays["split_state"][0])]
     assert sorted(used.tolist()) == [[0, 4], [4, 8], [8, 16], [16, 24], [24, 32]]
 
 
@@ -96,7 +96,7 @@ def test_dstree_splits_and_bounds_by_deviation_where_means_are_equal():
     X = np.tile([1.0, -1.0], 32) * np.r_[np.ones(40), np.full(40, 3)][:, None]
     X = np.vstack([X, -X])
     collection = collection_of(X, metric="euclidean", index="dstree", leaf_size=80)
-    assert (collection.arrays["traits"].sum(1) == 3).all()  # horizontal: the root's segmentation
+    assert (collection.arrays["split_state"].sum(1) == 3).all()  # horizontal: the root's segmentation
     index, space = collection.index, collection.space
     bounds = index.boxes.gaps(*index.intervals(space.transform(X[:1])))[0, :2] / space.unit**2
     np.testing.assert_allclose(np.sort(bounds), [0, 64 * 2**2], rtol=1e-6)

@@ -28,7 +28,7 @@ def any_batch_is_worth_certifying(monkeypatch):
 @pytest.mark.parametrize("k", [1, 10])
 @pytest.mark.parametrize("stop", CRITERIA, ids=repr)
 def test_a_criterion_keeps_its_level_and_saves_work(index, data, truth, k, stop):
-    found = index.search(data[2], k, stop)
+    found = index.search(data[2], k, stop, certify=False)
     failed = failures(found, truth[0][:, :k], truth[1][:, :k], stop)
     assert 0.02 < failed.mean() <= 0.05 + 2 * np.sqrt(0.05 * 0.95 / len(failed))
     assert not failed[found.exact].any()
@@ -44,16 +44,16 @@ def test_calibration_replays_exactly_what_a_live_search_does(index, data, stop):
     traces = trace(inner.collection, Batch(queries, np.arange(500)), 10, Runtime(), "")[0]
     plan = inner.plan(queries, 10, stop, Runtime())
     stopped = (plan.model.replay(traces) >= plan.threshold).argmax(0), np.arange(500)
-    found = index.search(queries, 10, stop)
+    found = index.search(queries, 10, stop, certify=False)
     np.testing.assert_array_equal(found.rows_scanned, traces.rows[stopped])
     np.testing.assert_array_equal(found.distances[:, -1], traces.distance[stopped])
 
 
 @pytest.mark.parametrize("stop", CRITERIA, ids=repr)
 def test_an_answer_does_not_depend_on_its_batch(index, data, stop):
-    whole = index.search(data[2], 10, stop)
+    whole = index.search(data[2], 10, stop, certify=False)
     for part in (slice(7, 8), slice(100, 137)):
-        alone = index.search(data[2][part], 10, stop)
+        alone = index.search(data[2][part], 10, stop, certify=False)
         for field in ("distances", "indices", "probability", "exact", "leaves_visited"):
             np.testing.assert_array_equal(getattr(alone, field), getattr(whole, field)[part])
 
@@ -64,11 +64,13 @@ def test_certifying_keeps_the_level_on_queries_unlike_the_reference_rows(any_bat
     X = np.repeat(rng.normal(size=(1000, 8)), 2, axis=0) + rng.normal(0, 1e-3, (2000, 8))
     Q, stop = rng.normal(size=(3000, 8)), TimeBound(0.05)
     index, exact = ProgressiveIndex(leaf_size=32, random_state=0).fit(X), naive.kneighbors(X, Q, 1)
-    assert failures(index.search(Q, 1, stop), *exact, stop).mean() > 0.2
+    assert failures(index.search(Q, 1, stop, certify=False), *exact, stop).mean() > 0.2
     certified = index.search(Q, 1, stop, certify=True)
     assert certified.certificate.basis == "batch"
     assert 0 < failures(certified, *exact, stop).mean() <= 0.05
-    assert failures(index.calibrate(Q[:1500], k=1).search(Q, 1, stop), *exact, stop)[1500:].mean() <= 0.06
+    assert (
+        failures(index.calibrate(Q[:1500], k=1).search(Q, 1, stop, certify=False), *exact, stop)[1500:].mean() <= 0.06
+    )
 
 
 @pytest.mark.parametrize(
@@ -95,7 +97,7 @@ def test_every_index_and_metric_stops_early_within_the_bound(name, metric):
     exact = index.search(Q, 3)
     np.testing.assert_array_equal(exact.indices, rows)
     for stop in (ErrorBound(0.02, 0.1), ExactProbability(0.1), TimeBound(0.1)):
-        found = index.search(Q, 3, stop)
+        found = index.search(Q, 3, stop, certify=False)
         assert failures(found, distances, rows, stop).mean() <= 0.13
         assert found.rows_scanned.sum() < exact.rows_scanned.sum()
     np.testing.assert_allclose(list(index.iter_search(Q[0], 3))[-1].distances, distances[0])

@@ -47,7 +47,7 @@ def test_steps_only_improve_and_their_estimates_hold(index, data, truth, k):
 
 @pytest.mark.parametrize("stop", [ErrorBound(0.03), ExactProbability(), TimeBound()], ids=repr)
 def test_steps_end_where_a_batch_search_does(index, data, stop):
-    found = index.search(data[2][:10], 10, stop)
+    found = index.search(data[2][:10], 10, stop, certify=False)
     for place, query in enumerate(data[2][:10]):
         last = list(index.iter_search(query, 10, stop))[-1]
         assert last.indices.tolist() == found.indices[place].tolist()
@@ -83,7 +83,7 @@ def test_awkward_collections_calibrate_quietly(make, k, distance_model):
     index = ProgressiveIndex(leaf_size=16, random_state=0).fit(X).calibrate(k=k, distance_model=distance_model)
     distances = naive.kneighbors(X, Q, k)[0]
     for stop in (ErrorBound(0.1, 0.2), ExactProbability(0.2), TimeBound(0.2)):
-        found = index.search(Q, k, stop)
+        found = index.search(Q, k, stop, certify=False)
         assert (found.indices < len(X)).all()
         assert ((found.probability >= 0) & (found.probability <= 1)).all()
     for query, exact in zip(Q, distances, strict=True):
@@ -141,13 +141,13 @@ def test_bad_input_is_refused_in_plain_words(index, data, call, words):
 
 def test_a_saved_or_pickled_index_answers_alike(index, data, tmp_path):
     Q = data[2][:100]
-    expected = [index.search(Q, 10, stop) for stop in (ErrorBound(), TimeBound())]
+    expected = [index.search(Q, 10, stop, certify=False) for stop in (ErrorBound(), TimeBound())]
     index.save(tmp_path / "index")
     for copy in (load(tmp_path / "index"), pickle.loads(pickle.dumps(index))):
         assert copy.get_params() == index.get_params()
         assert {1, 10} <= set(copy._model.trainings)
         for stop, found in zip((ErrorBound(), TimeBound()), expected, strict=True):
-            np.testing.assert_equal(vars(copy.search(Q, 10, stop)), vars(found))
+            np.testing.assert_equal(vars(copy.search(Q, 10, stop, certify=False)), vars(found))
         np.testing.assert_equal(copy.estimate(Q, 10), index.estimate(Q, 10))
 
 
@@ -157,7 +157,7 @@ def test_the_index_saved_by_the_first_release_still_opens():
         X, Q = expected["X"], expected["queries"]
         np.testing.assert_array_equal(index.search(Q, 3).indices, naive.kneighbors(X, Q, 3)[1])
         for stop in (ErrorBound(0.05, 0.2), ExactProbability(0.2), TimeBound(0.2)):
-            found = index.search(Q, 3, stop)
+            found = index.search(Q, 3, stop, certify=False)
             assert found.certificate.sample_size == expected["held_out"]  # so not calibrated afresh
             np.testing.assert_array_equal(found.indices, expected[type(stop).__name__])
         np.testing.assert_allclose(index.estimate(Q, 3), expected["estimate"], rtol=1e-6)

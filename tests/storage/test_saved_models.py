@@ -15,7 +15,7 @@ from prosknn.storage.directory import FORMAT_VERSION
 from tests import naive
 
 # Format 2's model has a sketch, and orders its leaves by codes and spread.
-MEASURES = {1: {"metric": "cosine", "normalise": True}, 2: {}}
+MEASURES = {1: {"metric": "cosine", "normalise": True}, 2: {}, 3: {}}
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
@@ -47,3 +47,11 @@ def test_every_format_takes_more_rows(sample):
     classifier = load(path).partial_fit(Q[10:], expected["labels"][10:])
     exact = naive.kneighbors(np.concatenate([expected["X"], Q[10:]]), Q[:10], 3, **measure)[1]
     np.testing.assert_array_equal(classifier.kneighbors(Q[:10])[1], exact)
+
+
+def test_format_3_keeps_its_protected_classes_and_what_it_was_calibrated_on(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("model_format_3.zip"), tmp_path)
+    with np.load(tmp_path / "protected.npz") as expected:
+        result = load(tmp_path / "protected").classify(expected["queries"], certify=False)
+        np.testing.assert_array_equal(result.rows_scanned, expected["rows_scanned"])
+    assert (result.certificate.protected, result.certificate.estimate) == ((2,), False)

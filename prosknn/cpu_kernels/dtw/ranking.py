@@ -50,7 +50,7 @@ def enter(finalists: Finalists, queries: Queries, q: int, row: int, distance: np
     finalists.queries[count], finalists.rows[count], finalists.distances[count] = q, row, distance
     finalists.size[0] = count + 1
     last = slot = nearest.shape[1] - 1
-    if distance >= nearest[q, last]:
+    if distance >= nearest[q, last] or (queries.without_copies and distance == 0):
         return
     while slot > 0 and nearest[q, slot - 1] > distance:
         nearest[q, slot] = nearest[q, slot - 1]
@@ -79,7 +79,9 @@ def rank(finalists: Finalists, rows: Rows, queries: Queries, best: Neighbours) -
         advance(finalists.row_steps, finalists.query_steps, finalists.band, 0, 0, length, length, radius)
         for lane in range(lanes):
             q = finalists.queries[first + lane]
-            offer(best, q, best.ids.shape[1], finalists.band[0, radius, lane], rows.ids[finalists.rows[first + lane]])
+            squared = finalists.band[0, radius, lane]
+            if not (queries.without_copies and squared == 0):
+                offer(best, q, best.ids.shape[1], squared, rows.ids[finalists.rows[first + lane]])
             finalists.radii[q] = min(finalists.radii[q], search_radius(queries, best, q, best.ids.shape[1]))
 
 

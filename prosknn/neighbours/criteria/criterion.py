@@ -1,6 +1,6 @@
 """What the criteria share. A new one subclasses `Criterion`, and `SearchModel` for its score."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
@@ -17,8 +17,13 @@ class SearchCertificate(Certificate):
 
     epsilon: float | None = None
     """The relative error that is allowed, under an `ErrorBound`."""
+    _: KW_ONLY
+    of_labels: bool = False
+    """The criterion stopped a classification. A proven vote stops a query too, so only the labels are bounded."""
 
     def _wording(self) -> Wording:
+        if self.of_labels:
+            return super()._wording()._replace(counted="missed a neighbour")
         fault, proviso = "queries miss one of their exact neighbours", ", provided that they are like the"
         if self.epsilon is not None:
             fault = f"queries have a neighbour over {percent(self.epsilon)} farther than the true one"
