@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+import safetensors.numpy
 
 from benchmarks.harness import print_table
 from prosknn.errors import InputError
@@ -53,6 +54,8 @@ def seed_files() -> dict[str, bytes]:
         + "".join(f"{row}:{row}:{y[n]}\n" for n, row in enumerate(cells)),
         "flat.arff": flat + classes + "".join(f"{row},'{y[n]}'\n" for n, row in enumerate(cells)),
         "nested.arff": nested + classes + "".join(f"'{row}\\n{row}',{y[n]}\n" for n, row in enumerate(cells)),
+        "cells.csv": "label,v\n" + "".join(f'{y[n]},"{row}"\n' for n, row in enumerate(X)),
+        "rows.jsonl": "".join(f'{{"id": {n}, "v": [{row}], "label": "{y[n]}"}}\n' for n, row in enumerate(cells)),
         "labels.txt": "label\n" + "\n".join(y),
         "labels.csv": "id,label\n" + "".join(f"r{n},{label}\n" for n, label in enumerate(y)),
     }
@@ -64,6 +67,7 @@ def seed_files() -> dict[str, bytes]:
         "rows.fvecs": np.hstack([np.full((ROWS, 1), LENGTH, "<i4").view("<f4"), single]).tobytes(),
         "rows.fbin": np.array(X.shape, "<u4").tobytes() + single.tobytes(),
         "rows.f32": single.tobytes(),
+        "rows.safetensors": safetensors.numpy.save({"X": single, "y": np.arange(ROWS) % 3}),
         "rows.npy": _saved(np.save, X),
         "labels.npy": _saved(np.save, y),
         "rows.npz": _zipped({"X.npy": _saved(np.save, X), "y.npy": _saved(np.save, y)}, zipfile.ZIP_DEFLATED),
@@ -140,6 +144,7 @@ def try_one(case: str, files: dict[str, bytes], folder: Path) -> tuple[Path, boo
         "label_column": ["first", "last", "label", "none", "2"],
         "id_column": ["first", "none", "a"],
         "ignore_columns": [("b",), ("0", "last")],
+        "columns": [("a:d",), ("*",), ("v",), ("1:4", "b")],
         "decimal": [",", "."],
         "encoding": ["cp1251", "utf-16", "utf-8"],
     }

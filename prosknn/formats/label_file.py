@@ -14,7 +14,6 @@ from prosknn.formats.text.decoding import text_blocks
 from prosknn.formats.text.dialect import Row, split_rows
 
 _BLOCK_ROWS = 1 << 16
-_NAMES = (*LABEL_NAMES, "labels")
 
 
 def read_labels(path: Path, builder: TableBuilder) -> None:
@@ -24,7 +23,17 @@ def read_labels(path: Path, builder: TableBuilder) -> None:
             if source.start.startswith(b"\x93NUMPY"):
                 for block in flat_blocks(map_npy(source), "labels"):
                     builder.labels.append(block)
-            elif source.suffix in (".npy", ".npz", ".parquet", ".arrow", ".feather", ".pkl", ".xlsx"):
+            elif source.suffix in (
+                ".npy",
+                ".npz",
+                ".safetensors",
+                ".h5",
+                ".parquet",
+                ".arrow",
+                ".feather",
+                ".pkl",
+                ".xlsx",
+            ):
                 raise InputError("it must be a .npy array, or text with one label per line.")
             else:
                 _read_text(source, builder)
@@ -36,7 +45,7 @@ def read_labels(path: Path, builder: TableBuilder) -> None:
 
 
 def _read_text(source: Source, builder: TableBuilder) -> None:
-    blocks = text_blocks(source, builder.options.encoding, builder.notes)
+    blocks = text_blocks(source, builder)
     if (head := next(blocks, None)) is None:
         return
     start = head.data.lstrip().split(b"\n", 1)[0].decode()
@@ -53,8 +62,8 @@ def _read_text(source: Source, builder: TableBuilder) -> None:
         raise InputError("it has several columns, and none is named label.")
     is_extra = len(sample) == builder.rows + 1 and (is_text(header[0]) or header == ["0"])  # 0 is pandas' default
     recurs = any(cells == sample[0][1] for _, cells in sample[1:])  # then it is a class, however it is spelled
-    is_header = len(header) > 1 or ((header[0] in _NAMES or is_extra) and not recurs)
-    position = next((header.index(name) for name in _NAMES if name in header), 0)
+    is_header = len(header) > 1 or ((header[0] in LABEL_NAMES or is_extra) and not recurs)
+    position = next((header.index(name) for name in LABEL_NAMES if name in header), 0)
     if len(header) == 1 and not is_header:
         _refuse_unnamed_pairs([cells[0] for _, cells in sample])
     rows = chain(sample[is_header:], rows)
@@ -68,7 +77,7 @@ def _read_text(source: Source, builder: TableBuilder) -> None:
 
 
 def _names_labels(cells: list[str]) -> bool:
-    return any(cell.strip(' "').casefold() in _NAMES for cell in cells)
+    return any(cell.strip(' "').casefold() in LABEL_NAMES for cell in cells)
 
 
 def _refuse_unnamed_pairs(labels: list[str]) -> None:
@@ -78,7 +87,7 @@ def _refuse_unnamed_pairs(labels: list[str]) -> None:
 
 
 def _check_order(block: list[Row], position: int, builder: TableBuilder) -> None:
-    if (ids := builder.finished_ids()) is not None:
+    if (ids := builder.ids.column()) is not None:
         start = builder.labels.rows
         for (line, cells), expected in zip(block, ids[start : start + len(block)], strict=False):
             if cells[position] != str(expected):

@@ -1,32 +1,27 @@
-"""The one way in for every command that reads a file."""
+"""The one way in for every command that reads files."""
 
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from prosknn.errors import InputError
 from prosknn.formats.assembly.builder import TableBuilder
-from prosknn.formats.binary import arrays
 from prosknn.formats.cells import printable
+from prosknn.formats.files import Paths, describe_files, is_raster, list_files
 from prosknn.formats.options import ReadOptions
-from prosknn.formats.source import Progress, Source
+from prosknn.formats.readers import fill_table
+from prosknn.formats.source import Progress, errors_naming, import_optional
 from prosknn.formats.table import Expectation, Table
 
-__all__ = ["Expectation", "ReadOptions", "Table", "read_table"]
+if TYPE_CHECKING:
+    from prosknn.formats.raster.scene import Scene
 
-_RAW = (".bin", ".f32", ".raw")
-_TEXT = (".csv", ".tsv", ".txt", ".ts", ".arff")
-_ARROW = (".arrow", ".arrows", ".feather", ".ipc")
-_NOT_READ = {
-    (".pkl", ".pickle", ".pt", ".pth", ".joblib"): "pickles are never loaded. Save the arrays with numpy.savez.",
-    (".xls", ".xlsx", ".ods"): "spreadsheets are not read. Save the sheet as CSV.",
-    (".json", ".jsonl", ".ndjson", ".h5", ".hdf5", ".mat"): "this format is not read. Save it as CSV, Parquet or .npz.",
-    (".bz2", ".xz", ".zst", ".7z", ".tar", ".tgz"): "of compressed files, only gzipped text is read. Unpack it first.",
-}
+__all__ = ["Expectation", "ReadOptions", "Table", "is_scene", "open_scene", "read_table"]
 
 
 def read_table(
-    path: Path | str,
+    paths: Paths,
     options: ReadOptions = ReadOptions(),  # noqa: B008 (frozen)
     *,
     expect: Expectation | None = None,
@@ -34,61 +29,56 @@ def read_table(
     scratch: Path | None = None,
     progress: Progress | None = None,
     threads: int | None = None,
+    allow_vrt: bool = False,
 ) -> Table:
-    """Read a file of rows. Raises `InputError`, with one line that names the file and the cause.
+    """Read files, folders or glob patterns as one table. Raises `InputError`, with one line: the file and the cause.
 
-    `expect` describes the model that the rows are for. `labelled` says that the file must have labels; by default a
-    file must unless there is a model. Big files are spooled to unnamed files in the folder `scratch`.
+    `expect` describes the model that the rows are for. `labelled` says that the rows must have labels; by default they
+    must unless there is a model. Big files are spooled to unnamed files in the folder `scratch`. Rasters give a row
+    for each valid pixel. A .vrt can point at any file or address, so it is opened only with `allow_vrt`.
     """
-    path = Path(path)
     labelled = expect is None if labelled is None else labelled
-    try:
-        if path.is_dir():
-            raise InputError("it is a folder, not a file of rows.")
-        with path.open("rb") as file, closing(TableBuilder(options, expect, labelled, scratch)) as builder:
-            source = Source(path, file, progress, threads)
-            _reader(source, options)(source, builder)
-            if options.labels is not None:
-                from prosknn.formats.label_file import read_labels
+    if is_scene(paths):
+        if labelled:
+            raise InputError(
+                f"{describe_files(paths)}: a raster holds no labels. Give a file of labelled points or polygons, "
+                "and the raster after --raster."
+            )
+        with open_scene(paths, options, expect, threads=threads, allow_vrt=allow_vrt) as scene:
+            return scene.spooled(scratch, progress)
+    with errors_naming(describe_files(paths)):
+        if options.dequantize == "alphaearth" or options.bands_per_date or options.dates_per_band:
+            raise InputError("--dequantize, --bands-per-date and --dates-per-band are for rasters, not for tables.")
+        builder = TableBuilder(options, expect, labelled, scratch)
+    with closing(builder):
+        return fill_table(paths, builder, progress, threads)
 
-                read_labels(Path(options.labels), builder)
-            return builder.table()
-    except InputError as error:
-        raise InputError(f"{printable(path)}: {error}") from None
-    except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
-        raise InputError(f"{printable(error.filename)}: {error.strerror}.") from None
+
+def is_scene(paths: Paths) -> bool:
+    """Whether the files are rasters. They cannot be mixed with tables."""
+    first, *others = list_files(paths)
+    if odd := next((path for path in others if is_raster(path) != is_raster(first)), None):
+        raise InputError(f"{printable(odd)}: of this file and {printable(first)}, only one is a raster.")
+    return is_raster(first)
 
 
-def _reader(source: Source, options: ReadOptions) -> Callable[[Source, TableBuilder], None]:
-    """Formats without a signature go by extension, since their first bytes can be anything; the rest by signature."""
-    start, suffix = source.start, source.suffix
-    if not start:
-        raise InputError("the file is empty.")
-    for suffixes, advice in _NOT_READ.items():
-        if suffix in suffixes:
-            raise InputError(advice)
-    if source.gzipped and suffix in (".npy", ".npz", ".fvecs", ".fbin", ".parquet", *_ARROW, *_RAW):
-        raise InputError("only text is read gzipped. Unpack it first.")
-    if suffix in (".fvecs", ".fbin"):
-        return arrays.read_fvecs if suffix == ".fvecs" else arrays.read_fbin
-    if start.startswith(b"\x93NUMPY"):
-        return arrays.read_npy
-    if start.startswith(b"PK\x03\x04"):
-        return arrays.read_npz
-    if suffix in (".npy", ".npz"):
-        if start.startswith(b"\x80"):
-            raise InputError("it is a pickle, and pickles are never loaded. Save the array with numpy.save.")
-        return arrays.read_npy if suffix == ".npy" else arrays.read_npz
-    if suffix in (".parquet", ".pq", *_ARROW) or (start.startswith((b"PAR1\x15", b"ARROW1\0"))):
-        from prosknn.formats.binary import columnar
+@contextmanager
+def open_scene(
+    paths: Paths,
+    options: ReadOptions,
+    expect: Expectation | None,
+    *,
+    as_series: bool = False,
+    threads: int | None = None,
+    allow_vrt: bool = False,
+) -> Iterator["Scene"]:
+    """Open rasters on one grid, to read them by window. `as_series` says that files of several bands are dates."""
+    files = list_files(paths)
+    with errors_naming(describe_files(paths)):
+        import_optional("rasterio", "geo")
+        if not allow_vrt and any(path.suffix.lower() == ".vrt" for path in files):
+            raise InputError("a .vrt is read only from the command line. Name the rasters that it points at.")
+    from prosknn.formats.raster.scene import Scene
 
-        return columnar.read_parquet if start[:4] == b"PAR1" or suffix in (".parquet", ".pq") else columnar.read_arrow
-    if suffix in _RAW or (options.length and suffix not in _TEXT):
-        return arrays.read_raw
-    if suffix in (".ts", ".arff"):
-        from prosknn.formats.text import annotated
-
-        return annotated.read_ts if suffix == ".ts" else annotated.read_arff
-    from prosknn.formats.text.delimited import read_delimited
-
-    return read_delimited
+    with Scene.open(files, options, expect, as_series, threads) as scene:
+        yield scene

@@ -1,12 +1,16 @@
 """What reading a file gives, and what a model expects of one."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
+from prosknn.errors import InputError
+from prosknn.formats.options import ReadOptions
 from prosknn.formats.spool import TextColumn
+
+_ROWS_FOR_NORM = 32
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,8 @@ class Expectation:
     feature_names: tuple[str, ...] | None = None
     preparation: Mapping[str, Any] = field(default_factory=dict)
     classes: np.ndarray | None = None
+    remembered: Mapping[str, Any] = field(default_factory=dict)  # `Table.remembered` of the model's own file
+    typical_norm: float | None = None  # of the model's rows
 
     @classmethod
     def of(cls, model: Any) -> Self:
@@ -26,6 +32,8 @@ class Expectation:
             None if names is None else tuple(map(str, names)),
             getattr(model, "preparation", None) or {},
             getattr(model, "classes", None),
+            (getattr(model, "metadata", None) or {}).get("reading", {}),
+            typical_norm(model.collection.rows.values),
         )
 
 
@@ -39,7 +47,36 @@ class Table:
     feature_names: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()  # what was inferred, for the user to see
     preparation: dict[str, Any] = field(default_factory=dict)  # for the model to keep
+    remembered: dict[str, Any] = field(default_factory=dict)  # how it was read, for the model's metadata
+    grid: dict[str, Any] | None = None  # if the rows are a scene's pixels, whose numbers are then the ids
 
     def row_ids(self, start: int, stop: int) -> np.ndarray:
         """The ids of some rows: the file's own, or else row numbers from 0."""
         return np.arange(start, min(stop, len(self.X))) if self.ids is None else self.ids[start:stop]
+
+    def chunks(self, most_rows: int) -> Iterator["Table"]:
+        for start in range(0, len(self.X), most_rows):
+            rows = slice(start, start + most_rows)
+            yield Table(
+                self.X[rows], None if self.labels is None else self.labels[rows], self.row_ids(start, rows.stop)
+            )
+
+
+def typical_norm(X: np.ndarray) -> float:
+    """The median length of a few rows, spread evenly."""
+    rows = np.asarray(X[:: max(1, len(X) // _ROWS_FOR_NORM)], np.float64)
+    return float(np.median(np.linalg.norm(rows.reshape(len(rows), -1), axis=1)))
+
+
+def preparation_for(options: ReadOptions, expect: Expectation | None) -> tuple[bool, int | None]:
+    """Whether to fill gaps, and the length to resample to: as the options say, or else as the model's rows were."""
+    saved = expect.preparation if expect else {}
+    length = options.resample or (expect.row_shape[-1] if expect and saved.get("resample") else None)
+    if expect and length not in (None, expect.row_shape[-1]):
+        raise InputError(f"--resample {length} does not fit the model's length, {expect.row_shape[-1]}.")
+    return (options.missing or saved.get("missing")) == "interpolate", length
+
+
+def saved_preparation(interpolate: bool, length: int | None) -> dict[str, Any]:
+    steps: dict[str, Any] = {"missing": "interpolate"} if interpolate else {}
+    return steps | ({"resample": length} if length else {})

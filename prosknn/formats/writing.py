@@ -14,11 +14,18 @@ import numpy as np
 
 from prosknn.errors import InputError
 from prosknn.formats.cells import label_text, number, printable
+from prosknn.formats.files import suffix_of
+from prosknn.formats.options import MapSpec
+from prosknn.formats.source import errors_naming, import_optional
 from prosknn.storage.atomic import atomic_file
+
+__all__ = ["MapSpec", "check_map_extras", "check_output", "is_map", "open_results", "open_table"]
 
 Columns = Mapping[str, np.ndarray]
 
 _NOT_WRITTEN = {".json", ".xlsx", ".xls", ".npy", ".npz", ".arrow", ".feather", ".zip", ".bz2", ".xz", ".zst", ".pkl"}
+_NOT_WRITTEN |= {".png", ".jp2", ".vrt", ".h5", ".hdf5", ".safetensors", ".shp", ".gpkg", ".geojson"}
+_MAPS = (".tif", ".tiff")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NEEDS_QUOTES = re.compile(r'[,;\t"\r\n]')  # spreadsheets split on ; in many locales
 _BLOCK_CELLS = 1 << 18
@@ -56,15 +63,32 @@ class ResultWriter:
 
 @contextmanager
 def open_results(
-    path: Path | None, *, classes: Sequence[Any] | np.ndarray | None = None, neighbours: bool = False
-) -> Iterator[ResultWriter]:
-    """`open_table` for classifications. With `classes`, each gets a column of vote shares."""
-    with open_table(path) as table:
-        yield ResultWriter(table, classes, neighbours)
+    path: Path | None,
+    *,
+    classes: Sequence[Any] | np.ndarray | None = None,
+    neighbours: bool = False,
+    map: MapSpec | None = None,
+    metadata: Mapping[str, str] | None = None,
+) -> Iterator[Any]:
+    """A writer with `ResultWriter.write`. With `classes`, each gets a column of vote shares.
+
+    A .tif gives a map, if `map` says where the rows lie. Maps and Parquet files keep `metadata`.
+    """
+    if path is None or map is None or not is_map(path):
+        with open_table(path, metadata) as table:
+            yield ResultWriter(table, classes, neighbours)
+        return
+    check_output(path, is_scene=True)
+    with errors_naming(printable(path)):
+        import_optional("rasterio", "geo")
+    from prosknn.formats.raster.maps import open_map
+
+    with open_map(path, map, classes is not None, metadata or {}) as writer:
+        yield writer
 
 
 @contextmanager
-def open_table(path: Path | None) -> Iterator[TableWriter]:
+def open_table(path: Path | None, metadata: Mapping[str, str] | None = None) -> Iterator[TableWriter]:
     """Write named columns in the format of the path's extension, or as CSV to stdout for None or `-`."""
     with ExitStack() as stack:
         file: Any
@@ -82,7 +106,7 @@ def open_table(path: Path | None) -> Iterator[TableWriter]:
             file = stack.enter_context(gzip.GzipFile("", "wb", 3, file, mtime=0))
         suffix = Path(name.removesuffix(".gz")).suffix
         if suffix in (".parquet", ".pq"):
-            yield stack.enter_context(_parquet(file))
+            yield stack.enter_context(_parquet(file, metadata))
         elif suffix in (".jsonl", ".ndjson"):
             yield _JsonLines(file)
         else:
@@ -90,20 +114,44 @@ def open_table(path: Path | None) -> Iterator[TableWriter]:
         file.flush()
 
 
-def check_output(path: Path | None, *inputs: Path | None) -> None:
+def is_map(path: Path | None) -> bool:
+    return path is not None and path.suffix.lower() in _MAPS
+
+
+def check_output(path: Path | None, *inputs: Path | None, is_scene: bool = False) -> None:
     """Refuse, before any work, an output that cannot be written or that would destroy one of `inputs`."""
     if path is None or str(path) == "-":
         return
+    _check_place(path, inputs, "--out")
+    if suffix_of(path) in _NOT_WRITTEN or (suffix_of(path) in _MAPS and not (is_scene and is_map(path))):
+        kinds = ".csv, .tsv, .jsonl or .parquet" + (", or as a .tif map" if is_scene else "")
+        hint = " Only rasters give a map." if is_map(path) else ""
+        raise InputError(f"{printable(path)}: results are written as {kinds}. Use one of these.{hint}")
+    if is_map(path) and path.exists() and not path.is_file():
+        raise InputError(f"{printable(path)}: a map cannot be written to a pipe or a device. Name a file.")
+
+
+def check_map_extras(out: Path | None, probability: Path | None, preview: Path | None, *inputs: Path | None) -> None:
+    """The same for the files that go with a map."""
+    for flag, path, suffixes in (("--probability", probability, _MAPS), ("--preview", preview, (".png",))):
+        if path is None:
+            continue
+        if out is None or not is_map(out):
+            raise InputError(f"{flag} goes with a map. Classify rasters with --out map.tif.")
+        if path.suffix.lower() not in suffixes or path.resolve() == out.resolve():
+            raise InputError(f"{printable(path)}: give {flag} a {suffixes[0]} file of its own.")
+        _check_place(path, inputs, flag)
+
+
+def _check_place(path: Path, inputs: Sequence[Path | None], flag: str) -> None:
     name = printable(path)
     if path.is_dir():
-        raise InputError(f"{name} is a folder. Give --out the name of a file, such as labels.csv.")
+        raise InputError(f"{name} is a folder. Give {flag} the name of a file, such as labels.csv.")
     if not path.parent.is_dir():
         raise InputError(f"{name}: the folder {printable(path.parent)} does not exist. Create it first.")
-    if Path(path.name.lower().removesuffix(".gz")).suffix in _NOT_WRITTEN:
-        raise InputError(f"{name}: results are written as .csv, .tsv, .jsonl or .parquet. Use one of these.")
     for source in (source for source in inputs if source and source.exists()):
         if (source.is_dir() and path.parent.samefile(source)) or (path.is_file() and path.samefile(source)):
-            raise InputError(f"{name} is, or lies in, an input of this command. Give --out another name.")
+            raise InputError(f"{name} is, or lies in, an input of this command. Give {flag} another name.")
 
 
 def spreadsheet_text(text: str) -> str:
@@ -165,8 +213,8 @@ class _JsonLines:
 
 
 class _Parquet:
-    def __init__(self, file: Any) -> None:
-        self._file = file
+    def __init__(self, file: Any, metadata: Mapping[str, str] | None) -> None:
+        self._file, self._metadata = file, dict(metadata or {})
         self.writer: Any = None
 
     def write(self, columns: Columns) -> None:
@@ -176,13 +224,13 @@ class _Parquet:
         from prosknn.formats.arrow import to_arrow
 
         table = pa.Table.from_arrays([to_arrow(np.asarray(values)) for values in columns.values()], list(columns))
-        self.writer = self.writer or pq.ParquetWriter(self._file, table.schema)
+        self.writer = self.writer or pq.ParquetWriter(self._file, table.schema.with_metadata(self._metadata))
         self.writer.write_table(table)
 
 
 @contextmanager
-def _parquet(file: Any) -> Iterator[TableWriter]:
-    table = _Parquet(file)
+def _parquet(file: Any, metadata: Mapping[str, str] | None) -> Iterator[TableWriter]:
+    table = _Parquet(file, metadata)
     try:
         yield table
     except BaseException:

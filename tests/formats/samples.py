@@ -1,14 +1,17 @@
 """One small table, and ways to save it."""
 
 import gzip
+import json
 
+import h5py
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import safetensors.numpy
 
 from prosknn.errors import InputError
-from prosknn.formats.reading import ReadOptions, read_table
+from prosknn.formats.reading import Expectation, ReadOptions, read_table
 
 X = np.random.default_rng(0).integers(-4000, 4000, (24, 5)) / 64  # exact in float32 and in text
 Y = np.arange(24) % 3 + 1
@@ -50,6 +53,12 @@ def refusal(path, expect=None, labelled=None, **options):
     return message.removeprefix(f"{path}: ")
 
 
+def model_of(table):
+    """What a model that was fitted on `table` expects."""
+    remembered = json.loads(json.dumps(table.remembered))
+    return Expectation(table.X.shape[1:], table.feature_names, table.preparation, np.unique(table.labels), remembered)
+
+
 def write_arrow(path, table, new=pa.ipc.new_file):
     with new(path, table.schema) as writer:
         writer.write_table(table, max_chunksize=7)
@@ -62,6 +71,7 @@ def every_format(folder, X=X, y=Y):
     classes = list(map(str, np.unique(y)))
     numeric = "".join(f"@attribute {name} numeric\n" for name in names)
     ending = f"@attribute kind {{{','.join(classes)}}}\n@data\n"
+    pairs = list(zip(X.tolist(), y.tolist(), strict=True))
     texts = {
         "rows.csv": text([[*names, "label"], *rows_of(X, y)]),
         "named.tsv": text([["Class", *names], *rows_of(y, X)], "\t"),
@@ -72,6 +82,8 @@ def every_format(folder, X=X, y=Y):
         "flat.arff": f"% Notes\n@relation rows\n{numeric}{ending}" + text(zip(lines, y, strict=True)),
         "nested.arff": f"@relation rows\n@attribute series relational\n{numeric}@end series\n{ending}"
         + text((f"'{line}'", label) for line, label in zip(lines, y, strict=True)),
+        "lists.jsonl": "".join(json.dumps({"embedding": row, "label": label}) + "\n" for row, label in pairs),
+        "cells.csv": "label,embedding\n" + "".join(f'{label},"{row}"\n' for row, label in pairs),
     }
     files = {save(folder, name, content): {} for name, content in texts.items()}
     files |= {save(folder, f"{name}.gz", gzip.compress(content.encode())): {} for name, content in texts.items()}
@@ -86,7 +98,11 @@ def every_format(folder, X=X, y=Y):
     write_arrow(folder / "stream.arrow", lists, pa.ipc.new_stream)
     np.savez(folder / "rows.npz", X=X, y=y)
     np.savez_compressed(folder / "packed.npz", X=np.asfortranarray(single), y=y.astype(float))
-    files |= {folder / name: {} for name in ("stream.arrow", "rows.npz", "packed.npz")}
+    safetensors.numpy.save_file({"embeddings": single, "labels": y}, folder / "rows.safetensors")
+    with h5py.File(folder / "rows.h5", "w") as file:
+        file.create_dataset("train/features", data=X, chunks=(5, 2), compression="gzip")
+        file["train/labels"] = y
+    files |= {folder / name: {} for name in ("stream.arrow", "rows.npz", "packed.npz", "rows.safetensors", "rows.h5")}
 
     np.save(folder / "rows.npy", X)
     np.save(folder / "odd.npy", np.asfortranarray(X.astype(">f8")))

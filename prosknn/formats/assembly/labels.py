@@ -38,6 +38,10 @@ class LabelSpool:
             self._codes.append(np.fromiter(map(self._code_of.__getitem__, labels), np.int32, len(labels)))
         self.rows += len(labels)
 
+    @property
+    def distinct(self) -> int:
+        return len(self._code_of)
+
     def unknown_to(self, classes: np.ndarray) -> list[Any]:
         """The labels that are none of these classes, in any spelling."""
         known = _by_key(classes)

@@ -1,105 +1,154 @@
-"""Decide what each column of a table is: the label, the id, a feature or nothing. Every guess goes into the notes.
+"""Decide what each column of a table is: the label, the id, a feature or nothing.
 
-Options come first, then names, then contents. Where contents leave a doubt, the user is asked.
+Options come first, then the layout that the model remembers, then names, then contents. Contents decide only where
+one reading is possible; otherwise the user is asked. Every decision goes into the notes.
 """
 
-import re
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal
 
 from prosknn.errors import InputError
 from prosknn.formats.assembly.builder import TableBuilder, check_size
-from prosknn.formats.assembly.columns import (
-    ENOUGH_ROWS,
-    LABEL_NAMES,
-    Column,
-    find_column,
+from prosknn.formats.assembly.candidates import (
+    LABEL_HINT,
+    holds_classes,
+    identifies_rows,
     index_columns,
-    match_names,
-    plain_name,
+    label_candidates,
+    named_label,
 )
-from prosknn.formats.cells import counted, label_key, listed, quoted
+from prosknn.formats.assembly.columns import ENOUGH_ROWS, Column, plain_name
+from prosknn.formats.assembly.layout import Roles, recall_layout, save_layout
+from prosknn.formats.assembly.selection import find_column, match_names, select_columns
+from prosknn.formats.cells import counted, listed, quoted
 
-_ID_NAME = re.compile(r"index|idx|.*[_ .-]id", re.I)
-_LABEL_HINT = "Name it with --label-column (a name, first, last or an index from 0), or give --labels FILE."
-
-
-class Roles(NamedTuple):
-    features: list[Column]  # in the model's order
-    label: Column | None
-    id: Column | None
+Convention = Literal["ucr", "arff"] | None  # UCR files put the label first, and ARFF declares it as nominal
 
 
-def assign_roles(columns: list[Column], builder: TableBuilder, *, label_first: bool = False) -> Roles:
-    """`label_first` says that the format puts labels first by convention, as the UCR archive does."""
-    inference = _Inference(columns, builder, label_first)
+def assign_roles(columns: list[Column], builder: TableBuilder, convention: Convention = None) -> Roles:
+    """The roles of the file's own columns. The builder fills in a label that comes from a partition folder."""
+    if columns[0].name is not None:
+        own = {column.name for column in columns}
+        folders = [(key, value) for key, value in builder.partitions.items() if key not in own]
+        columns = columns + [Column(-1, key, [value] * ENOUGH_ROWS, is_partition=True) for key, value in folders]
+    inference = _Inference(columns, builder, convention)
     inference.by_options()
+    inference.by_layout()
     inference.by_names()
     inference.by_contents()
-    return inference.finish()
+    roles = inference.finish()
+    builder.remembered["layout"] = save_layout(roles, columns)
+    _describe(roles, inference.matched, builder)
+    if roles.id and roles.id.is_partition:
+        raise InputError(f"{roles.id} is the name of a folder, so it cannot tell rows apart. Check --id-column.")
+    if roles.label and roles.label.is_partition:
+        builder.file_label = roles.label.sample[0]
+        return roles._replace(label=None)
+    return roles
 
 
 class _Inference:
-    def __init__(self, columns: list[Column], builder: TableBuilder, label_first: bool) -> None:
-        self.builder, self.options, self.expect = builder, builder.options, builder.expect
-        self.label_first = label_first
+    def __init__(self, columns: list[Column], builder: TableBuilder, convention: Convention) -> None:
+        self.columns, self.builder, self.convention = columns, builder, convention
+        self.options, self.expect = builder.options, builder.expect
+        self.classes = self.expect.classes if self.expect else None
+        self.named = columns[0].name is not None
         self.free = list(columns)
-        self.features: list[Column] = []  # if names or types settle them; otherwise they are what stays free
-        self.ignored: list[Column] = []
+        self.features: list[Column] = []  # if options, names or types settle them; otherwise they are what stays free
+        self.matched = False  # whether they were found by the model's names
+        self.left_out: list[Column] = []
+        self.recalled = Roles([], None, None, [])
         self.label: Column | None = None
         self.id: Column | None = None
 
     def by_options(self) -> None:
-        columns = list(self.free)
         for name in dict.fromkeys(self.options.ignore_columns):
-            self._ignore(find_column(columns, name, "--ignore-column"))
-        self.label = self._take(find_column(columns, self.options.label_column, "--label-column"))
-        self.id = self._take(find_column(columns, self.options.id_column, "--id-column"))
+            self.left_out += filter(None, [self._take(find_column(self.columns, name, "--ignore-column"))])
+        self.label = self._take(find_column(self.columns, self.options.label_column, "--label-column"))
+        self.id = self._take(find_column(self.columns, self.options.id_column, "--id-column"))
+        if self.options.columns:
+            free = set(self.free)
+            self._settle([column for column in select_columns(self.columns, self.options.columns) if column in free])
+            if not self.features:
+                raise InputError("--columns chooses only columns that have other roles.")
+
+    def by_layout(self) -> None:
+        recalled = recall_layout(self.builder.layout, self.columns, self.classes, ask=self._wants_label)
+        if recalled is None:
+            return
+        given = {self.label, self.id, *self.left_out}
+        if not self.named and not given <= {None, recalled.label, recalled.id, *recalled.left_out}:
+            return  # the options show that this file is laid out otherwise
+        self.recalled = recalled
+        if self._wants_label and recalled.label in self.free:
+            self.label = self._take(recalled.label)
+        if self._wants_id and recalled.id in self.free:
+            self.id = self._take(recalled.id)
 
     def by_names(self) -> None:
-        lists = [column for column in self.free if column.is_list]
-        self.features = lists or match_names(self.free, self.expect.feature_names if self.expect else None)
-        settled = set(self.features)
-        self.free = [column for column in self.free if column not in settled]
+        self._find_features()
         if self._wants_id:
             self.id = self._take(next((column for column in self.free if plain_name(column.name) == "id"), None))
-        if self.options.label_column is None:
-            self.label = self._take(_named_label(self.free))
+        if self.label is None and self.options.label_column is None:
+            self.label = self._take(named_label(self.free))
         indexes = index_columns(self.free)
         if self._wants_id:
-            named = [c for c in self.free if _ID_NAME.fullmatch(c.name or "") and not (c.repeats or c.has_fractions)]
-            self.id = self._take(next(iter(named + indexes), None))
-        for column in indexes:
-            if column is not self.id:
-                self._ignore(column)
+            ids = [c for c in self.free if identifies_rows(c) and not c.repeats and c not in indexes and self._spare]
+            self.id = self._take(next(iter(sorted(ids + indexes, key=_id_rank)), None))
+        unwanted = {*indexes, self.recalled.label, self.recalled.id, *self.recalled.left_out}
+        self.left_out += [column for column in self.free if column in unwanted]
+        self.free = [column for column in self.free if column not in unwanted]
 
     def by_contents(self) -> None:
-        wants_label = self.label is None and self.options.label_column is None and self.options.labels is None
-        if self._wants_id and self._spare > (wants_label and self.builder.labelled) and self._first_is_id(wants_label):
+        if self._wants_id and self._spare > (self._wants_label and self.builder.labelled) and self._first_is_id():
             self.id = self._take(self.free[0])
-        if wants_label and self._spare > 0:
-            self.label = self._take(self._known_label() or self._likely_label())
-        elif wants_label and self._spare == 0 and self._length is not None:
+        if self._wants_label and self._spare > 0:
+            self.label = self._take(
+                self._known_label() or (self._only_candidate() if self.named else self._at_an_end())
+            )
+        elif self._wants_label and self._spare == 0 and self._length is not None:
             self._refuse_labels_as_values()
         if self._wants_id and self._spare > 0 and self.free[0].has_words and not self.free[0].repeats:
             self.id = self._take(self.free[0])
 
     def finish(self) -> Roles:
         if self.options.labels is not None and self.label:
-            self.ignored.append(self.label)
+            self.left_out.append(self.label)
             self.label = None
         elif self.label is None and self.options.labels is None and self.builder.labelled:
-            raise InputError(f"there is no telling which column holds the labels. {_LABEL_HINT}")
-        left_out = self.free if self.features else [c for c in self.free if c.name and c.is_free_text]
-        features = self.features or [column for column in self.free if column not in left_out]
-        _check_features(features)
-        roles = Roles(features, self.label, self.id)
-        _describe(roles, self.ignored + left_out, bool(self.features), self.builder)
-        return roles
+            names = [column.name for column in label_candidates(self.free, bool(self.features))] if self.named else []
+            could = f": it could be {listed(names)}" if names else ""
+            raise InputError(f"there is no telling which column holds the labels{could}. {LABEL_HINT}")
+        if not self.features:
+            needs_all = self._length == len(self.free)  # a model of an earlier release may count an id as a feature
+            self._settle([c for c in self.free if not (_is_note(c) or (identifies_rows(c) and not needs_all))])
+        _check_features(self.features)
+        return Roles(self.features, self.label, self.id, self.left_out + self.free)
+
+    def _find_features(self) -> None:
+        wanted, whose = self.builder.wanted_names
+        lists = [column for column in self.free if column.is_list]
+        if self.features or not lists or (wanted and set(wanted) <= {column.name for column in self.free}):
+            matched = match_names(self.features or self.free, wanted, whose)
+            self.free += self.features if matched else []
+            self.matched = bool(matched)
+            self._settle(matched or self.features or self.builder.find_features(self.free))
+            return
+        self._settle([column for column in self.recalled.features if column in lists] or lists)
+        fractions = [column for column in self.free if column.has_fractions]
+        if len(lists) == 1 and lists[0].list_length < len(fractions) and not (self.expect or self.builder.rows):
+            raise InputError(
+                f"the values could be the lists in {lists[0]}, or {listed([c.name or c.position for c in fractions])}. "
+                "Choose with --columns."
+            )
 
     @property
     def _wants_id(self) -> bool:
         return self.id is None and self.options.id_column is None
+
+    @property
+    def _wants_label(self) -> bool:
+        return self.label is None and self.options.label_column is None and self.options.labels is None
 
     @property
     def _length(self) -> int | None:
@@ -118,116 +167,108 @@ class _Inference:
             self.free.remove(column)
         return column
 
-    def _ignore(self, column: Column | None) -> None:
-        self.ignored += filter(None, [self._take(column)])
+    def _settle(self, features: list[Column]) -> None:
+        self.features, settled = features, set(features)
+        self.free = [column for column in self.free if column not in settled]
 
-    def _first_is_id(self, wants_label: bool) -> bool:
+    def _first_is_id(self) -> bool:
         first = self.free[0]
-        if not first.looks_like_ids or self._holds_classes(first):
+        if not first.looks_like_ids or holds_classes(first, self.classes):
             return False
-        if first.is_text or self.features or self._length is not None:
-            return True
-        if first.name is None and wants_label:  # a counter, unless the format says that it is the label
-            return not self.label_first
-        return any(column.has_fractions for column in self.free)
-
-    def _holds_classes(self, column: Column) -> bool:
-        if not self.expect or self.expect.classes is None or not column.sample:
-            return False
-        classes = set(map(label_key, list(self.expect.classes)))
-        known = sum(label_key(cell.replace(column.decimal, ".")) in classes for cell in column.sample)
-        return known / len(column.sample) >= (1 if column.looks_like_ids else 0.5)
+        # A counter in the first column of a UCR file is its label.
+        is_known_spare = first.is_text or bool(self.features) or self._length is not None
+        return is_known_spare or self.named or not (self._wants_label and self.convention == "ucr")
 
     def _known_label(self) -> Column | None:
-        """The column that the file declares to be a category, or that holds the model's classes."""
-        categories = [column for column in self.free if column.is_category]
-        if len(categories) == 1 or self.free[-1] in categories:
-            return categories[-1]
-        words = [column for column in self.free if column.is_text]
-        known = list(filter(self._holds_classes, dict.fromkeys((*words, self.free[0], self.free[-1]))))
-        if len(known) > 1 and not (known[0].is_text or self.label_first):
-            raise InputError(f"{known[0]} and {known[1]} could each be the label. {_LABEL_HINT}")
+        """The column that the file declares to be the class, or that holds the model's classes."""
+        nominal = [column for column in self.free if column.is_category and self.convention == "arff"]
+        if len(nominal) == 1 or self.free[-1] in nominal:
+            return nominal[-1]
+        words = [column for column in self.free if column.is_text or column.is_category]
+        known = [c for c in dict.fromkeys((*words, self.free[0], self.free[-1])) if holds_classes(c, self.classes)]
+        if len(known) > 1 and not (known[0].is_text or self.convention == "ucr"):
+            raise InputError(f"{known[0]} and {known[1]} could each be the label. {LABEL_HINT}")
         return known[0] if known else None
 
-    def _likely_label(self) -> Column | None:
+    def _only_candidate(self) -> Column | None:
+        """Whole numbers alone are never taken for the label, since they could be a feature."""
+        if (self.classes is not None and not self.builder.labelled) or self.builder.rows:
+            return None
+        candidates = label_candidates(self.free, bool(self.features))
+        if len(candidates) != 1 or not (candidates[0].is_text or candidates[0].is_category):
+            return None
+        self.builder.guessed_label = str(candidates[0])
+        return candidates[0]
+
+    def _at_an_end(self) -> Column | None:
+        """The label of a file without a header."""
         first, last = self.free[0], self.free[-1]
-        if self.expect and self.expect.classes is not None and not self.builder.labelled:
+        if self.classes is not None and not self.builder.labelled:
             # Classes that the model has never seen: only a column that cannot be a feature passes.
-            fits = self._length is not None and first.name is None and first.looks_like_labels and first.repeats
+            fits = self._length is not None and first.looks_like_labels and first.repeats
             return first if fits and (first.is_text or last.has_fractions) else None
-        words = [column for column in self.free if column.is_text and column.looks_like_labels]
-        if first.name is not None and len(words) == 1:
-            numeric = [column for column in self.free if not column.is_text]
-            codes = [c for c in numeric if c.repeats and len(c.sample) >= ENOUGH_ROWS and c.looks_like_labels]
-            return None if 0 < len(codes) < len(numeric) / 2 else words[0]
-        if words or first.name is not None:
+        if words := [column for column in self.free if column.is_text and column.looks_like_labels]:
             return words[0] if len(words) == 1 else None
         whole = [column for column in dict.fromkeys((first, last)) if column.looks_like_labels]
-        if self.label_first and first.sample and not first.has_fractions:
+        if self.convention == "ucr" and first.sample and not first.has_fractions:
             return first if self.builder.labelled or whole == [first] else None
         return whole[0] if len(whole) == 1 and self.builder.labelled else None
 
     def _refuse_labels_as_values(self) -> None:
         """A labelled row that lacks one value is as wide as a whole row without a label, so check for that."""
         first, *others = self.free
-        if (
-            first.name is not None
-            or len(others) < 2
-            or first.has_fractions
-            or not (first.repeats and any(first.values))
-        ):
+        if self.named or len(others) < 2 or first.has_fractions or not (first.repeats and any(first.values)):
             return
-        if self._holds_classes(first) and all(column.has_fractions for column in others):
+        if holds_classes(first, self.classes) and all(column.has_fractions for column in others):
             raise InputError(
                 f"its first column looks like labels, which leaves {counted(len(others), 'value')} where the model's "
                 f"rows have {len(self.free):,}. If it holds values, pass --label-column none."
             )
 
 
-def _named_label(columns: list[Column]) -> Column | None:
-    named = [column for column in columns if plain_name(column.name) in LABEL_NAMES]
-    if len(named) > 1:  # beside a better name, y is a coordinate
-        named = [column for column in named if plain_name(column.name) != "y"] or named
-    if len(named) > 1:
-        raise InputError(f"{listed([column.name for column in named])} could each be the label. {_LABEL_HINT}")
-    if named and plain_name(named[0].name) == "y" and named[0].has_fractions:
-        distinct = len(set(named[0].sample))
-        if any(c.has_words and c.repeats for c in columns) or distinct > max(ENOUGH_ROWS, len(named[0].sample) / 2):
-            return None
-    return named[0] if named else None
+def _id_rank(column: Column) -> bool:
+    """An id of the user's own comes before a mere row number."""
+    return column.is_counter or not column.name
+
+
+def _is_note(column: Column) -> bool:
+    return column.is_partition or bool(column.name and column.is_free_text)
 
 
 def _check_features(features: list[Column]) -> None:
     if not features:
         raise InputError("it has no columns of values. Cells must be separated by commas, semicolons, tabs or spaces.")
     check_size(1, len(features))
-    if features[0].is_list and len(features) > 1:
-        names = listed([column.name for column in features])
-        raise InputError(f"it has several list columns: {names}. Leave out all but one with --ignore-column.")
+    if len(features) > 1 and any(column.is_list for column in features):
+        kind = "several list columns" if all(column.is_list for column in features) else "lists beside single values"
+        raise InputError(f"it has {kind}: {listed([column.name for column in features])}. Choose one with --columns.")
     for column in features:
-        if column.is_text:
-            example = quoted(column.sample[column.values.index(None)])
+        if column.is_text or column.is_partition:
+            example = quoted(column.sample[0 if column.is_partition else column.values.index(None)])
             raise InputError(
                 f"{column} holds text such as {example}, not plain numbers. "
                 "Correct it, or name it with --label-column, --id-column or --ignore-column."
             )
 
 
-def _describe(roles: Roles, ignored: list[Column], matched: bool, builder: TableBuilder) -> None:
+def _describe(roles: Roles, matched: bool, builder: TableBuilder) -> None:
     features, notes = roles.features, builder.notes
     notes += [f"{what} from {column}" for what, column in (("labels", roles.label), ("ids", roles.id)) if column]
-    if ignored:
-        notes.append(f"left out {listed([column.name or f'column {column.position + 1}' for column in ignored])}")
+    if roles.left_out:
+        notes.append(f"left out {listed([c.name or f'column {c.position + 1}' for c in roles.left_out])}")
     if features[0].is_list:
         notes.append(f"values from {features[0]}")
         return
     names = tuple(column.name or "" for column in features)
-    if all(names) and len(set(names)) == len(names):
-        builder.feature_names = names
+    wanted, whose = builder.wanted_names
     if matched and any(a.position > b.position for a, b in pairwise(features)):
-        notes.append("columns matched to the model's by name")
-    elif not matched and builder.expect and builder.expect.feature_names and any(names):
-        notes.append("no column has a name of the model's, so they are taken in order")
+        notes.append(f"columns matched to {whose} by name")
+    elif wanted and any(names) and not matched:
+        if builder.expect is None:
+            raise InputError(f"its columns, {listed(names)}, are not {whose}, {listed(wanted)}.")
+        notes.append(f"no column has a name of {whose}, so they are taken in order")
+    if all(names) and len(set(names)) == len(names) and not builder.rows:
+        builder.feature_names = names
 
     def name_column(index: int) -> str:
         position = features[index].position if index < len(features) else features[0].position + index

@@ -1,1 +1,1 @@
-"""Readers of binary files: `arrays` (.npy, .npz, .fvecs, .fbin, raw) and `columnar` (Parquet, Arrow)."""
+"""Readers of binary files: `arrays` (.npy and bare), `archives` (.npz, safetensors, HDF5), `columnar` (Parquet)."""

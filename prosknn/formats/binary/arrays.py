@@ -1,95 +1,33 @@
-"""Binary arrays: .npy, .npz, .fvecs, .fbin and raw float32. Headers are checked against sizes before any use."""
+"""Binary arrays: .npy, .fvecs, .fbin and raw float32. Headers are checked against sizes before any use."""
 
-import lzma
 import math
-import zipfile
-import zlib
 from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 
 from prosknn.errors import InputError
-from prosknn.formats.assembly.builder import RESAMPLE_HINT, TableBuilder, check_size
-from prosknn.formats.assembly.columns import LABEL_NAMES
-from prosknn.formats.cells import printable, quoted
+from prosknn.formats.assembly.builder import BLOCK_VALUES, RESAMPLE_HINT, TableBuilder, check_size
+from prosknn.formats.cells import printable
 from prosknn.formats.source import Source
 from prosknn.storage.npy import Header, read_header
 
-_BLOCK_BYTES = 4 << 20
+BFLOAT16 = np.dtype("V2")  # numpy has no such type, and saves it as two plain bytes
 _BLOCK_ITEMS = 1 << 16
-_DAMAGED_ZIP = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, UnicodeError, OverflowError)
 
 
 def read_npy(source: Source, builder: TableBuilder) -> None:
-    _adopt(map_npy(source), builder)
+    add_array(map_npy(source), builder)
 
 
 def map_npy(source: Source) -> np.ndarray:
-    header = _read_header(source.file, source.whole_size(), "the array")
+    header = checked_header(source.file, source.whole_size(), "the array")
     return np.memmap(source.file, header.dtype, "r", source.file.tell(), header.shape, header.order)
-
-
-def read_npz(source: Source, builder: TableBuilder) -> None:
-    source.whole_size()
-    try:
-        with zipfile.ZipFile(source.file) as archive:
-            _read_archive(archive, source, builder)
-    except InputError:
-        raise
-    except (*_DAMAGED_ZIP, OSError, ValueError) as error:
-        if isinstance(error, OSError) and error.filename:  # the spool's, not the archive's
-            raise
-        raise InputError(f"the archive is truncated or damaged ({printable(error)[:120]}).") from None
-
-
-def _read_archive(archive: zipfile.ZipFile, source: Source, builder: TableBuilder) -> None:
-    members = {member.filename[:-4]: member for member in archive.infolist() if member.filename.endswith(".npy")}
-    if not members:
-        raise InputError("it is a zip file without arrays. Unpack it, or save a spreadsheet as CSV.")
-    source.check_expansion(sum(member.file_size for member in members.values()))
-
-    def pick(wanted: str | None, flag: str, *usual: str) -> str | None:
-        if wanted == "none":
-            return None
-        if wanted is not None and wanted not in members:
-            raise InputError(f"{flag} {quoted(wanted)} names none of its arrays.")
-        return wanted or next((name for want in usual for name in members if name.lower() == want), None)
-
-    def load(name: str) -> np.ndarray:
-        with archive.open(members[name]) as file:
-            header = _read_header(file, members[name].file_size, f"the array {quoted(name)}")
-            spool = builder.new_spool()
-            while block := file.read(_BLOCK_BYTES):
-                spool.append(block)
-                source.report()
-        if spool.size != math.prod(header.shape) * header.dtype.itemsize:
-            raise InputError(f"the array {quoted(name)} is truncated.")
-        return spool.array(*header)
-
-    options = builder.options
-    values = next(iter(members)) if len(members) == 1 else pick(None, "", "x")
-    if values is None:
-        names = ", ".join(map(quoted, list(members)[:8]))
-        raise InputError(f"it holds no array named X, only {names}. Save it with numpy.savez(path, X=X, y=y).")
-    _adopt(load(values), builder)
-    labels = pick(options.label_column, "--label-column", "y", *LABEL_NAMES, "labels")
-    if labels not in (None, values) and options.labels is None:
-        for block in flat_blocks(load(str(labels)), "labels"):
-            builder.labels.append(block)
-        builder.notes.append(f"labels from the array {quoted(labels)}")
-    if (name := pick(options.id_column, "--id-column", "id", "ids")) not in (None, values):
-        ids = load(str(name))
-        if ids.size != builder.rows:
-            raise InputError(f"it has {builder.rows:,} rows but {ids.size:,} ids.")
-        for block in flat_blocks(ids, "ids"):
-            builder.add_ids(np.array(block) if np.can_cast(ids.dtype, np.int64) else list(map(str, block)))
-        builder.notes.append(f"ids from the array {quoted(name)}")
 
 
 def flat_blocks(array: np.ndarray, what: str) -> Iterator[list[Any]]:
     """An array of labels or ids as lists of Python values."""
-    if array.size != len(array) or array.dtype.kind not in "biufUS" or array.dtype == np.longdouble:
+    if array.size != len(array) or array.dtype.kind not in "biufUSO" or array.dtype == np.longdouble:
         raise InputError(f"{what} must be one number or string per row, not {array.dtype} of shape {array.shape}.")
     for start in range(0, len(array), _BLOCK_ITEMS):
         block = array[start : start + _BLOCK_ITEMS].reshape(-1)
@@ -150,17 +88,23 @@ def read_raw(source: Source, builder: TableBuilder) -> None:
     builder.adopt(np.memmap(source.file, "<f4", "r", shape=(size // row_bytes, *shape)))
 
 
-def _adopt(X: np.ndarray, builder: TableBuilder) -> None:
-    if X.dtype.kind not in "biuf":
+def add_array(X: np.ndarray, builder: TableBuilder) -> None:
+    if X.dtype.kind not in "biuf" and X.dtype != BFLOAT16:
         raise InputError(f"its values must be real numbers, not {printable(X.dtype)[:60]}.")
     if X.ndim == 1 and builder.expect and builder.expect.row_shape in ((len(X),), (1,)):
         X = X.reshape(-1, *builder.expect.row_shape)
     if X.ndim not in (2, 3):
         raise InputError(f"its shape must be (rows, length) or (rows, channels, length), not {X.shape}.")
-    builder.adopt(X)
+    if X.dtype != BFLOAT16:
+        builder.adopt(X)
+        return
+    builder.notes.append("read as bfloat16")
+    step = max(1, BLOCK_VALUES // X[0].size)
+    for start in range(0, len(X), step):  # bfloat16 is the upper half of a float32
+        builder.add((X[start : start + step].view("<u2").astype(np.uint32) << 16).view(np.float32))
 
 
-def _read_header(file: IO[bytes], size: int, what: str) -> Header:
+def checked_header(file: IO[bytes], size: int, what: str) -> Header:
     try:
         dtype, shape, order = read_header(file)
     except ValueError:

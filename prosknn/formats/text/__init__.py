@@ -1,1 +1,1 @@
-"""Readers of text: `delimited` (CSV, TSV, UCR) and `annotated` (.ts, .arff), both on top of `decoding`."""
+"""Readers of text: `delimited` (CSV, TSV, UCR), `annotated` (.ts, .arff) and `json_lines`, all on top of `decoding`."""

@@ -14,6 +14,7 @@ from prosknn.formats.assembly.roles import assign_roles
 from prosknn.formats.cells import NotANumber, counted, label_key, numbers, quoted
 from prosknn.formats.source import Source
 from prosknn.formats.text.decoding import text_lines
+from prosknn.limits import MAX_COLUMNS
 
 _QUOTED = r"""'[^'\\]*+(?:\\.[^'\\]*+)*+'|"[^"\\]*+(?:\\.[^"\\]*+)*+\""""
 _ARFF_CELL = re.compile(rf"\s*+({_QUOTED}|(?!['\"])[^,]*+)\s*+(,|$)")
@@ -78,12 +79,12 @@ def read_arff(source: Source, builder: TableBuilder) -> None:
     if not sample:
         raise InputError("it holds no rows.")
     columns = [
-        Column(position, name, (), is_list=True)
+        Column(position, name, (), list_length=MAX_COLUMNS)
         if kind == "relational"
         else Column.of(position, name, [cells[position] for _, cells in sample], is_category=kind == "nominal")
         for position, (name, kind, _) in enumerate(attributes)
     ]
-    features, label, ids = assign_roles(columns, builder)
+    features, label, ids, _ = assign_roles(columns, builder, "arff")
 
     def rows() -> Iterator[_Row]:
         for line, cells in chain(sample, records):
@@ -101,7 +102,7 @@ def read_arff(source: Source, builder: TableBuilder) -> None:
 
 
 def _without_comments(source: Source, builder: TableBuilder, marks: tuple[str, ...]) -> Lines:
-    lines = text_lines(source, builder.options.encoding, builder.notes)
+    lines = text_lines(source, builder)
     return ((line, text) for line, text in lines if not text.startswith(marks))
 
 
@@ -209,4 +210,4 @@ def _add_rows(rows: Iterator[_Row], builder: TableBuilder) -> None:
             return
         builder.add_uneven([row.channels for row in block])
         builder.labels.append([row.label for row in block if row.label is not None])
-        builder.add_ids([row.id for row in block if row.id is not None])
+        builder.ids.append([row.id for row in block if row.id is not None])

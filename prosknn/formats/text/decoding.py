@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prosknn.errors import InputError
+from prosknn.formats.assembly.builder import TableBuilder
 from prosknn.formats.cells import quoted
 from prosknn.formats.source import Source
 from prosknn.limits import MAX_LINE_BYTES
@@ -31,17 +32,18 @@ class Block(NamedTuple):
     data: bytes  # ends with LF
 
 
-def text_blocks(source: Source, encoding: str | None, notes: list[str]) -> Iterator[Block]:
+def text_blocks(source: Source, builder: TableBuilder) -> Iterator[Block]:
     chunks = _chunks(source)
     first = next(chunks, b"")
     marked = next((name for mark, name in _MARKS if first.startswith(mark)), None)
     if first.startswith(codecs.BOM_UTF8):
         first, marked = first[3:], "utf-8"
-    encoding = marked or encoding or _unmarked_utf16(first)
+    encoding = marked or builder.options.encoding or _unmarked_utf16(first)
     chunks = chain([first], chunks)
     if encoding not in (None, "utf-8"):
         chunks = _transcoded(chunks, str(encoding))
-    line, code_page = 1, False
+    line, code_page = 1, None
+    recalled = builder.recalled.get("encoding", "utf")  # it serves only for text that is not Unicode
     for data in _whole_lines(chunks):
         if b"\0" in data:
             raise InputError(
@@ -51,16 +53,18 @@ def text_blocks(source: Source, encoding: str | None, notes: list[str]) -> Itera
         if not data.isascii():
             if not code_page and (fault := _utf8_fault(data)) is not None:
                 where = line + data.count(10, 0, fault)
-                if encoding or not data.decode(errors="ignore").isascii() or _NOT_WESTERN.search(data):
+                is_known = not codecs.lookup(recalled).name.startswith("utf")
+                is_western = data.decode(errors="ignore").isascii() and not _NOT_WESTERN.search(data)
+                if encoding or not (is_known or is_western):
                     raise InputError(f"line {where:,} is not valid UTF-8. Name the file's encoding with --encoding.")
+                code_page, name = (recalled, recalled) if is_known else ("cp1252", "Windows-1252")
                 example = data[max(data.rfind(b"\n", 0, fault) + 1, fault - 8) : fault + 8].split(b"\n")[0]
-                notes.append(
-                    f"not UTF-8, so read as Windows-1252 (line {where:,}: "
-                    f"{quoted(example.decode('cp1252', 'replace'))}; --encoding names another)"
+                builder.notes.append(
+                    f"not UTF-8, so read as {name} (line {where:,}: "
+                    f"{quoted(example.decode(code_page, 'replace'))}; --encoding names another)"
                 )
-                code_page = True
             if code_page:
-                data = b"".join(_transcoded([data], "cp1252"))
+                data = b"".join(_transcoded([data], code_page))
             else:
                 encoding = encoding or "utf-8"
                 data = data.replace(b"\n" + codecs.BOM_UTF8, b"\n").removeprefix(codecs.BOM_UTF8)  # joined files
@@ -69,9 +73,9 @@ def text_blocks(source: Source, encoding: str | None, notes: list[str]) -> Itera
         source.report()
 
 
-def text_lines(source: Source, encoding: str | None, notes: list[str]) -> Iterator[tuple[int, str]]:
+def text_lines(source: Source, builder: TableBuilder) -> Iterator[tuple[int, str]]:
     """The lines that are not blank, trimmed, with their numbers."""
-    for block in text_blocks(source, encoding, notes):
+    for block in text_blocks(source, builder):
         for number, line in enumerate(block.data.decode().split("\n"), block.first_line):
             if line := line.strip():
                 yield number, line

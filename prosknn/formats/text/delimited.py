@@ -18,12 +18,14 @@ import pyarrow.csv
 from prosknn.errors import InputError
 from prosknn.formats.arrow import to_matrix
 from prosknn.formats.assembly.builder import RESAMPLE_HINT, TableBuilder
-from prosknn.formats.assembly.roles import Roles, assign_roles
+from prosknn.formats.assembly.layout import Roles
+from prosknn.formats.assembly.roles import assign_roles
 from prosknn.formats.cells import GAPS, NotANumber, counted, numbers, quoted
 from prosknn.formats.source import Source
 from prosknn.formats.text.decoding import Block, count_lines, text_blocks
 from prosknn.formats.text.dialect import SAMPLE_LINES, Dialect, sniff, split_rows
 from prosknn.formats.text.header import is_comment
+from prosknn.formats.text.vectors import mask_vectors, parse_vector
 
 _SAMPLE_BYTES = 1 << 20
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?|summe:?|gesamt:?", re.I)
@@ -37,7 +39,7 @@ class _Rows(NamedTuple):
 
 
 def read_delimited(source: Source, builder: TableBuilder) -> None:
-    blocks = text_blocks(source, builder.options.encoding, builder.notes)
+    blocks = text_blocks(source, builder)
     head = b""
     for block in blocks:
         head += block.data
@@ -46,9 +48,9 @@ def read_delimited(source: Source, builder: TableBuilder) -> None:
             break
     if not head.strip():
         raise InputError("the file is empty.")
-    dialect = sniff([line.decode() for line in head.split(b"\n", SAMPLE_LINES)[:-1]], builder)
-    label_first = dialect.delimiter in "\t " or source.suffix in (".tsv", ".txt")
-    parser = _Parser(dialect, assign_roles(dialect.columns, builder, label_first=label_first), bool(builder.resample))
+    dialect = sniff(_sample_lines(head), builder)
+    is_ucr = dialect.delimiter in "\t " or source.suffix in (".tsv", ".txt")
+    parser = _Parser(dialect, assign_roles(dialect.columns, builder, "ucr" if is_ucr else None), bool(builder.resample))
     first = Block(dialect.first_line, head.split(b"\n", dialect.first_line - 1)[-1])
     del head
     last_names: list[str] = []
@@ -60,9 +62,16 @@ def read_delimited(source: Source, builder: TableBuilder) -> None:
         else:
             builder.add(rows.values)
         builder.labels.append(rows.labels)
-        builder.add_ids(rows.ids)
+        builder.ids.append(rows.ids)
     if total := next(filter(_TOTAL.fullmatch, last_names), None):
         raise InputError(f"its last row, {quoted(total)}, looks like a total and not like data. Remove or rename it.")
+
+
+def _sample_lines(head: bytes) -> list[str]:
+    lines = head.split(b"\n", SAMPLE_LINES)[:-1]
+    if not any(b"[" in line for line in lines):
+        return [line.decode() for line in lines]
+    return mask_vectors(head.decode()).split("\n", SAMPLE_LINES)[:-1]  # one vector may take many lines
 
 
 def _parsed_in_order(parser: "_Parser", blocks: Iterator[Block], threads: int) -> Iterator[_Rows]:
@@ -85,8 +94,9 @@ class _Parser:
         self._features = [column.position for column in roles.features]
         self._label, self._id = (column.position if column else None for column in (roles.label, roles.id))
         self._blank = sorted(set(range(dialect.written_width)) - {column.position for column in dialect.columns})
+        self._vector = roles.features[0] if roles.features[0].is_list else None
         # Rows can differ in length only if nothing comes after the values.
-        self._uneven = uneven and self._features == list(range(self._features[0], dialect.width))
+        self._uneven = uneven and not self._vector and self._features == list(range(self._features[0], dialect.width))
         texts = [position for position in (self._label, self._id, *self._blank) if position is not None]
         self._names = [str(position) for position in range(dialect.written_width)]
         self._parse = pyarrow.csv.ParseOptions(delimiter=dialect.delimiter)
@@ -99,6 +109,8 @@ class _Parser:
         )
 
     def with_arrow(self, block: Block) -> _Rows | None:
+        if self._vector:
+            return None
         data = block.data
         if self._dialect.delimiter == " ":
             data = b"\n".join([b" ".join(line.split()) for line in data.split(b"\n")])
@@ -138,19 +150,27 @@ class _Parser:
             while len(cells) > dialect.width and not cells[-1]:
                 cells.pop()
             self._check_width(line, cells)
-            chosen = cells[self._features[0] :] if self._uneven else [cells[position] for position in self._features]
-            try:
-                series.append(np.array(numbers(chosen, dialect.decimal)))
-            except NotANumber as fault:
-                position = self._features[0] + fault.position if self._uneven else self._features[fault.position]
-                name = f" ({quoted(dialect.header[position])})" if dialect.header else ""
-                raise InputError(f"line {line:,}, column {position + 1}{name} {fault}{fault.advice}") from None
+            series.append(self._channels(line, cells))
             if self._label is not None:
                 labels.append(cells[self._label])
             if self._id is not None:
                 ids.append(cells[self._id])
-        values = [[row] for row in series] if self._uneven else np.array(series)
+        values = series if self._uneven or self._vector else np.array([row for (row,) in series])
         return _Rows(values, self._with_points(labels), ids)
+
+    def _channels(self, line: int, cells: list[str]) -> list[np.ndarray]:
+        if self._vector:
+            try:
+                return parse_vector(cells[self._vector.position])
+            except InputError as error:
+                raise InputError(f"line {line:,}, {self._vector} {error}") from None
+        chosen = cells[self._features[0] :] if self._uneven else [cells[position] for position in self._features]
+        try:
+            return [np.array(numbers(chosen, self._dialect.decimal))]
+        except NotANumber as fault:
+            position = self._features[0] + fault.position if self._uneven else self._features[fault.position]
+            name = f" ({quoted(self._dialect.header[position])})" if self._dialect.header else ""
+            raise InputError(f"line {line:,}, column {position + 1}{name} {fault}{fault.advice}") from None
 
     def _check_width(self, line: int, cells: list[str]) -> None:
         dialect = self._dialect

@@ -3,15 +3,16 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 from statistics import mode
 
 from prosknn.errors import InputError
-from prosknn.formats.assembly.builder import TableBuilder, check_size
+from prosknn.formats.assembly.builder import NoRows, TableBuilder, check_size
 from prosknn.formats.assembly.columns import Column
 from prosknn.formats.cells import counted, is_text, number, quoted
 from prosknn.formats.text.header import count_titles, has_row_names, is_comment, is_header, uncommented
+from prosknn.formats.text.vectors import vector_length
 from prosknn.limits import MAX_COLUMNS
 
 SAMPLE_LINES = 200
@@ -58,7 +59,9 @@ def split_rows(lines: Sequence[str], delimiter: str, first_line: int = 1, strict
             raise InputError(
                 f"line {line:,} has a quote that is never closed, or a cell of over {csv.field_size_limit():,} letters."
             ) from None
-        raise InputError(f"line {line:,} has a quote that is not closed where its cell ends.") from None
+        raise InputError(
+            f"line {line:,} has a quote that is not closed where its cell ends. It may be truncated."
+        ) from None
 
 
 def sniff(lines: list[str], builder: TableBuilder) -> Dialect:
@@ -82,12 +85,12 @@ def sniff(lines: list[str], builder: TableBuilder) -> Dialect:
     names = uncommented(first, delimiter)
     has_header = options.header if options.header is not None else names != first or is_header(first, body, builder)
     if has_header and not others:
-        raise InputError("it holds a header but no rows.")
+        raise NoRows("it holds a header but no rows.")
     if not has_header:
         body.insert(0, first)
     elif body and has_row_names(names, body):
         names = ["", *names]
-    decimal = options.decimal or _decimal_mark(body, delimiter)
+    decimal = options.decimal or _decimal_mark(body, delimiter, builder.recalled.get("decimal"))
 
     builder.notes.append(f"{_SEPARATORS[delimiter]}-separated" + (" with decimal commas" if decimal == "," else ""))
     if titles:
@@ -122,7 +125,7 @@ def _is_plain_number(cell: str) -> bool:
     return not cell.startswith(",") and not cell.endswith(",") and not is_text(cell)
 
 
-def _decimal_mark(body: list[list[str]], delimiter: str) -> str:
+def _decimal_mark(body: list[list[str]], delimiter: str, recalled: str | None) -> str:
     cells = [cell for row in body for cell in row]
     commas = [cell for cell in cells if "," in cell and number(cell, ",") is not None]
     if not commas and delimiter != ";":
@@ -132,6 +135,8 @@ def _decimal_mark(body: list[list[str]], delimiter: str) -> str:
     evidence = [sum(not _THOUSANDS.fullmatch(cell) for cell in found) for found in (commas, points)]
     if any(evidence):
         return "," if evidence[0] > evidence[1] else "."
+    if recalled:
+        return recalled
     if delimiter == ";" and (commas or not points):
         return ","
     raise InputError(
@@ -150,4 +155,5 @@ def _columns(names: list[str] | None, body: list[list[str]], decimal: str, build
         used = list(range(width) if used[-1] - used[0] + 1 < length <= width else range(used[0], used[-1] + 1))
         if len(used) < width and not builder.resample:
             builder.notes.append(f"{counted(width - len(used), 'empty column')} left out")
-    return [Column.of(p, None if names is None else names[p], below[p], decimal) for p in used]
+    columns = [Column.of(p, None if names is None else names[p], below[p], decimal) for p in used]
+    return [replace(c, sample=(), list_length=n) if (n := vector_length(c.sample)) else c for c in columns]

@@ -85,9 +85,24 @@ def has_row_names(names: list[str], body: list[list[str]]) -> bool:
     return is_wider and len(set(firsts)) == len(firsts) > 1 and (is_count or all(map(is_text, firsts)))
 
 
+class _Unsure(InputError):
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"the first row could be a header or data: {reason}. Pass --header or --no-header.")
+
+
 def is_header(first: list[str], body: list[list[str]], builder: TableBuilder) -> bool:
-    options, expect = builder.options, builder.expect
-    if expect and expect.feature_names and set(expect.feature_names) <= set(first):
+    """Where the rows leave a doubt, the option that the model was fitted with decides."""
+    try:
+        return _is_header(first, body, builder)
+    except _Unsure:
+        if "header" not in builder.recalled:
+            raise
+        return builder.recalled["header"]
+
+
+def _is_header(first: list[str], body: list[list[str]], builder: TableBuilder) -> bool:
+    options, wanted = builder.options, builder.wanted_names[0]
+    if wanted and set(wanted) <= set(first):
         return True
     below = list(zip_longest(*body[:_LINES_COMPARED], fillvalue=""))
     below += [()] * (len(first) - len(below))
@@ -110,7 +125,7 @@ def is_header(first: list[str], body: list[list[str]], builder: TableBuilder) ->
             return True
         if texts == [0] and any(map(is_text, below[0])):  # labels of both kinds
             return False
-        raise _unsure(f"it has numbers, but also {quoted(first[texts[0]])} above a column of numbers")
+        raise _Unsure(f"it has numbers, but also {quoted(first[texts[0]])} above a column of numbers")
     if not _is_sorted(names) and not all(name.is_integer() for name in names):
         return False
     rows = [
@@ -136,19 +151,19 @@ def _are_numeric_names(cells: list[str], rows: list[list[float]], indexed: bool)
     apart = 2 * sum(not 2 * low - high <= name <= 2 * high - low for name in names) > count
     if not _is_sorted(names):
         if whole_over_fractions and (apart or count > 5):
-            raise _unsure("it has whole numbers, unlike the rows below it")
+            raise _Unsure("it has whole numbers, unlike the rows below it")
         return False
     if whole_over_fractions or (whole and indexed):
         return True
     if any(_is_sorted(row[1:-1] if count > 5 else row) for row in rows):
         if apart and len(rows) > 5:
-            raise _unsure("its numbers are far from those below it")
+            raise _Unsure("its numbers are far from those below it")
         return False
     if (apart and len(rows) > 2) or (counting and count > 7):
         return True
     steps = [after - before for before, after in pairwise(names)]
     if count > 9 or (counting and count > 2) or (count > 3 and math.isclose(min(steps), max(steps))):
-        raise _unsure("its numbers run in order, unlike those below it")
+        raise _Unsure("its numbers run in order, unlike those below it")
     return False
 
 
@@ -159,7 +174,3 @@ def _value(cell: str) -> float:
 
 def _is_sorted(values: list[float]) -> bool:
     return all(a < b for a, b in pairwise(values)) or all(a > b for a, b in pairwise(values))
-
-
-def _unsure(reason: str) -> InputError:
-    return InputError(f"the first row could be a header or data: {reason}. Pass --header or --no-header.")
