@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from prosknn.cli.file_options import read_file, with_file_options
+from prosknn.cli.file_options import inputs_of, read_file, with_file_options
 from prosknn.cli.options import Confidence, Device, ModelPath, QueriesPath, Seed, Threads
 from prosknn.cli.terminal import progress_bar, say
 from prosknn.errors import InputError
 from prosknn.formats.cells import printable
+from prosknn.formats.files import describe_files
 from prosknn.formats.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -52,11 +53,11 @@ def evaluate(
     if risk == 0:
         raise InputError("--risk 0 is exact k-NN, which every evaluation includes. Give a risk above 0, such as 0.01.")
     if report:
-        _check_report(report, model, queries, reading.labels)
+        _check_report(report, model, *inputs_of(queries, reading))
     check_device(device)
     fitted = Model.load(model)
     seed = fitted.settings.seed if seed is None else seed
-    table = read_file(queries, reading, model=fitted, out=report, threads=threads)
+    table = read_file(queries, reading, model=fitted, out=report, threads=threads, sample=sample, seed=seed)
     rows = draw(np.random.default_rng(seed), len(table.X), sample)
     X, labels = table.X[rows], None if table.labels is None else table.labels[rows]
     if len(rows) < len(table.X):
@@ -71,7 +72,10 @@ def evaluate(
 
             example = follow_example(fitted, X, runtime, seed)
             row = int(rows[example.place])
-            names = {"model_name": model.absolute().name, "queries_name": queries.name}
+            names = {
+                "model_name": model.absolute().name,
+                "queries_name": describe_files([path.absolute().name for path in queries]),
+            }
             page = render(evaluation, example, **names, query_name=str(table.row_ids(row, row + 1)[0]))
             with atomic_file(report.resolve()) as file:
                 file.write(page.encode(errors="replace"))

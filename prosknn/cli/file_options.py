@@ -1,4 +1,4 @@
-"""The options for reading files, which every command that reads one shares."""
+"""The options for reading files, which every command that reads them shares."""
 
 import functools
 import inspect
@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from prosknn.cli.terminal import progress_bar, say
-from prosknn.formats.cells import counted, describe_shape, printable
+from prosknn.formats.cells import counted, describe_shape
+from prosknn.formats.files import Paths, as_list, describe_files, list_files
 from prosknn.formats.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -31,6 +32,9 @@ _OPTIONS = {
     "label_column": _option(str, "--label-column", "COLUMN", f"The column of labels: {_COLUMN}"),
     "id_column": _option(str, "--id-column", "COLUMN", f"The column of ids: {_COLUMN}"),
     "ignore_columns": _option(list[str], "--ignore-column", "COLUMN", "A column to leave out. May be repeated."),
+    "columns": _option(
+        list[str], "--columns", "PATTERN", "The features: names, a pattern such as 'A*', or a range such as B2:B8."
+    ),
     "header": _option(
         bool, "--header/--no-header", None, "Whether the first row names the columns. Default: inferred."
     ),
@@ -39,11 +43,28 @@ _OPTIONS = {
     "missing": _option(str, "--missing", "HOW", "Gaps: refuse, or interpolate to fill them. A model remembers it."),
     "resample": _option(int, "--resample", "N", "Stretch every series to N values. A model remembers it."),
     "length": _option(int, "--length", "N", "Values per row of a raw float32 file."),
+    "dequantize": _option(str, "--dequantize", "HOW", "For int8 rasters: alphaearth or none. A model remembers it."),
+    "bands_per_date": _option(int, "--bands-per-date", "N", "Rasters as channels: each N bands in turn are one date."),
+    "dates_per_band": _option(
+        int, "--dates-per-band", "N", "Rasters as channels: each N bands in turn are one series."
+    ),
 }
 
+MapProbability = Annotated[
+    Path | None,
+    typer.Option("--probability", metavar="FILE", help="With a map: also write the probability, as a .tif."),
+]
+MapPreview = Annotated[
+    Path | None, typer.Option("--preview", metavar="FILE", help="With a map: also draw it with a legend, as a .png.")
+]
 ResultsPath = Annotated[
     Path | None,
-    typer.Option("--out", "-o", metavar="FILE", help="A .csv, .tsv, .jsonl or .parquet file. Default: CSV on stdout."),
+    typer.Option(
+        "--out",
+        "-o",
+        metavar="FILE",
+        help="A .csv, .tsv, .jsonl or .parquet file, or for a scene's labels a .tif map. Default: CSV on stdout.",
+    ),
 ]
 
 
@@ -53,7 +74,7 @@ def with_file_options(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
         given = {name: arguments.pop(name, None) for name in _OPTIONS}
-        given["ignore_columns"] = tuple(given["ignore_columns"] or ())
+        given |= {name: tuple(given[name] or ()) for name in ("ignore_columns", "columns")}
         with unwinding_on_termination():
             command(**arguments, reading=ReadOptions(**given))
 
@@ -68,33 +89,52 @@ def with_file_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def read_file(
-    path: Path,
+    paths: Paths,
     reading: ReadOptions,
     *,
     model: Any = None,
     labelled: bool | None = None,
     out: Path | None = None,
     threads: int | None = None,
+    sample: int | None = None,
+    seed: int | None = None,
 ) -> "Table":
-    """Read a file for `model`, with a progress bar, and print what was inferred. Big files are spooled beside `out`."""
-    from prosknn.formats.reading import Expectation, read_table
+    """Read files for `model`, with a progress bar, and print what was inferred. Big files are spooled beside `out`.
+
+    A caller that needs only `sample` random rows says so, and then no more of a scene is kept.
+    """
+    from prosknn.formats.reading import Expectation, is_scene, open_scene, read_table
 
     # Arrow's own allocator reserves a gigabyte at once, which counts against a limit on private memory.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    expect = None if model is None else Expectation.of(model)
+    expect, rows = None if model is None else Expectation.of(model), None
     with progress_bar() as progress:
-        table = read_table(
-            path,
-            reading,
-            expect=expect,
-            labelled=labelled,
-            scratch=scratch_beside(out),
-            progress=progress,
-            threads=threads,
-        )
-    size = f"{counted(len(table.X), 'row')} of {describe_shape(table.X.shape[1:])}"
-    say(f"Read {printable(path)}: {'; '.join((size, *table.notes))}.")
+        if sample and is_scene(paths):
+            with open_scene(paths, reading, expect, threads=threads, allow_vrt=True) as scene:
+                table, _, rows = scene.sample(sample, seed, progress)
+        else:
+            how: dict[str, Any] = {"scratch": scratch_beside(out), "progress": progress, "threads": threads}
+            table = read_table(paths, reading, expect=expect, labelled=labelled, allow_vrt=True, **how)
+    say_what_was_read(paths, table, model, rows)
+    if rows and rows > len(table.X):
+        say(f"Using {len(table.X):,} of them, drawn at random.")
     return table
+
+
+def say_what_was_read(paths: Paths, table: "Table", model: Any, rows: int | None = None) -> None:
+    from prosknn.formats.scales import scale_warning
+    from prosknn.formats.table import Expectation
+
+    size = f"{counted(rows or len(table.X), 'row')} of {describe_shape(table.X.shape[1:])}"
+    say(f"Read {describe_files(paths)}: {'; '.join((size, *table.notes))}.")
+    ignores_scale = model is None or model.settings.znorm or model.settings.metric == "cosine"
+    if not ignores_scale and (warning := scale_warning(table, Expectation.of(model))):
+        say(f"warning: {warning}")
+
+
+def inputs_of(paths: Paths, reading: ReadOptions) -> list[Path | None]:
+    """All that an output must not replace or lie in."""
+    return [*as_list(paths), *list_files(paths), reading.labels]
 
 
 def scratch_beside(out: Path | None) -> Path:

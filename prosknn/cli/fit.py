@@ -1,4 +1,4 @@
-"""`prosknn fit` and `prosknn add`: make a model from a file of labelled rows, and grow it."""
+"""`prosknn fit` and `prosknn add`: make a model from files of labelled rows, and grow it."""
 
 import time
 from dataclasses import replace
@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from prosknn.cli.file_options import read_file, scratch_beside, with_file_options
+from prosknn.cli.changing import load_to_change
+from prosknn.cli.file_options import scratch_beside, with_file_options
 from prosknn.cli.options import Device, ModelPath, Seed, Threads
 from prosknn.cli.terminal import progress_bar, say
-from prosknn.errors import InputError, ModelError
+from prosknn.cli.training import Crs, Layer, Rasters, read_labelled
+from prosknn.errors import InputError
 from prosknn.formats.cells import counted, describe_shape, printable, quoted
-from prosknn.formats.options import ReadOptions
+from prosknn.formats.options import ReadOptions, ShapeOptions
 
 if TYPE_CHECKING:
     from prosknn.classifier.model import Model
@@ -20,7 +22,10 @@ if TYPE_CHECKING:
 
 @with_file_options
 def fit(
-    train: Annotated[Path, typer.Argument(metavar="TRAIN", help="A file of labelled series or embeddings.")],
+    train: Annotated[
+        list[Path],
+        typer.Argument(metavar="TRAIN...", help="Files, folders or patterns: labelled rows, or shapes with --raster."),
+    ],
     out: Annotated[Path, typer.Option("--out", "-o", metavar="MODEL", help="The folder to save the model as.")],
     k: Annotated[int, typer.Option("-k", metavar="N", help="Neighbours that vote.")] = 5,
     risk: Annotated[float, typer.Option(help="Share of labels that may differ from exact k-NN; 0 is exact.")] = 0.05,
@@ -31,8 +36,15 @@ def fit(
     ] = "0.1",
     znorm: Annotated[bool, typer.Option("--znorm", help="Z-normalise each series (each channel).")] = False,
     weights: Annotated[str, typer.Option(help="Votes: uniform, or distance to weigh near rows more.")] = "uniform",
+    protect: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CLASS", help="Never miss this class; repeat for more. 'rare' selects the small ones."),
+    ] = None,
     index: Annotated[str, typer.Option(help="auto, kmeans, dstree or isax.")] = "auto",
     leaf_size: Annotated[int | None, typer.Option(help="Most rows in a leaf. Default: by the number of rows.")] = None,
+    raster: Rasters = None,
+    crs: Crs = None,
+    layer: Layer = None,
     seed: Seed = None,
     threads: Threads = None,
     device: Device = "auto",
@@ -56,10 +68,11 @@ def fit(
         index=index,
         leaf_size=leaf_size,
         seed=seed,
+        protect="rare" if protect == ["rare"] else protect or None,
     )
     runtime = Runtime(device, threads)
     directory.check_target(out)
-    table = read_file(train, reading, out=out, threads=threads)
+    table = read_labelled(train, raster, reading, ShapeOptions(crs, layer), settings, out=out, threads=threads)
     with progress_bar() as progress:
         model = Model.fit(
             table.X,
@@ -68,6 +81,7 @@ def fit(
             replace(runtime, progress=progress),
             feature_names=table.feature_names,
             preparation=table.preparation,
+            metadata={"reading": table.remembered},
             scratch=scratch_beside(out),
         )
         del table  # frees its spool's disk space
@@ -80,10 +94,13 @@ def fit(
 @with_file_options
 def add(
     model: ModelPath,
-    rows: Annotated[Path, typer.Argument(metavar="ROWS", help="A file of more labelled rows; classes may be new.")],
+    rows: Annotated[list[Path], typer.Argument(metavar="ROWS...", help="More labelled rows; classes may be new.")],
     out: Annotated[
         Path | None, typer.Option("--out", "-o", metavar="MODEL", help="Save the grown model here. Default: in place.")
     ] = None,
+    raster: Rasters = None,
+    crs: Crs = None,
+    layer: Layer = None,
     threads: Threads = None,
     device: Device = "auto",
     *,
@@ -91,16 +108,14 @@ def add(
 ) -> None:
     """Add labelled rows to a model and recalibrate it. The old model stays whole until the new one is."""
     started = time.perf_counter()
-    from prosknn.classifier.model import Model
     from prosknn.settings import Runtime
-    from prosknn.storage import directory
 
     runtime, target = Runtime(device, threads), out or model
-    version = directory.fingerprint(model)
-    directory.check_target(target)
-    old = Model.load(model, verify=True)  # damage must not be saved under fresh checksums
-    table = read_file(rows, reading, model=old, labelled=True, out=target, threads=threads)
-    labels = table.labels
+    old, save = load_to_change(model, target, "Add the rows again.")
+    table = read_labelled(
+        rows, raster, reading, ShapeOptions(crs, layer), old.settings, model=old, out=target, threads=threads
+    )
+    labels, was_calibrated = table.labels, old.rule and old.rule.on_queries
     assert labels is not None
     if labels.dtype == object:  # text among numbers
         word = next(label for label in labels if isinstance(label, str))
@@ -108,14 +123,17 @@ def add(
         old, labels = _with_text_classes(old), labels.astype(str)
     with progress_bar() as progress:
         new = old.grown(table.X, labels, replace(runtime, progress=progress), scratch=scratch_beside(target))
-        if target.exists() and target.samefile(model) and directory.fingerprint(model) != version:
-            raise ModelError(f"{printable(model)} was changed by another command meanwhile. Add the rows again.")
         if progress:
             progress("Saving", 0, 1)
-        new.save(target)
+        save(new)
     new_classes = len(new.classes) - len(old.classes)
     added = counted(new.n_rows - old.n_rows, "row") + (f" and {counted(new_classes, 'new class')}" * bool(new_classes))
     say(f"Added {added}.")
+    if was_calibrated:
+        say(
+            "The calibration on your queries does not hold for the grown model. "
+            "Run prosknn calibrate again before using --no-certify."
+        )
     say(f"Saved {printable(target)} in {time.perf_counter() - started:.1f} s: {_contents(new)}.")
 
 

@@ -6,12 +6,16 @@ from typing import Annotated
 import typer
 
 ROWS_PER_THREAD = 1 << 15  # in a chunk: enough for each leaf to be scanned for many queries at once
+POOL_ROWS = 100_000  # the random pixels that are kept of a scene, from which calibration draws its sample
 
 ModelPath = Annotated[Path, typer.Argument(metavar="MODEL", help="A model saved by `prosknn fit`.")]
 ModelOrIndexPath = Annotated[
     Path, typer.Argument(metavar="MODEL", help="A model saved by `prosknn fit`, or a saved index.")
 ]
-QueriesPath = Annotated[Path, typer.Argument(metavar="QUERIES", help="A file with one query per row.")]
+QueriesPath = Annotated[
+    list[Path],
+    typer.Argument(metavar="QUERIES...", help="Files, folders or patterns: tables of queries, or a scene's rasters."),
+]
 Risk = Annotated[
     float | None,
     typer.Option(help="Share of labels that may differ from exact k-NN; 0 is exact. Default: the model's."),

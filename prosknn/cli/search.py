@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from prosknn.cli.file_options import ResultsPath, read_file, with_file_options
+from prosknn.cli.file_options import ResultsPath, inputs_of, read_file, with_file_options
 from prosknn.cli.options import ROWS_PER_THREAD, Certify, Device, ModelOrIndexPath, QueriesPath, Seed, Threads
 from prosknn.cli.terminal import progress_bar, say
 from prosknn.errors import InputError
 from prosknn.formats.cells import counted, printable
+from prosknn.formats.files import describe_files
 from prosknn.formats.options import ReadOptions
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ def search(
         raise InputError("--row chooses the query to watch. Add --watch, or leave --row out.")
     if not 0 <= pause <= _LONGEST_PAUSE:
         raise InputError(f"--pause must be 0 to {_LONGEST_PAUSE} seconds, got {pause:g}.")
-    check_output(out, model, queries, reading.labels)
+    check_output(out, model, *inputs_of(queries, reading))
     check_device(device)
     saved = open_saved(model)
     labelled, searcher = (saved, saved.searcher) if isinstance(saved, Model) else (None, saved)
@@ -89,7 +90,8 @@ def search(
 
         row = row or 0
         if row >= total:
-            raise InputError(f"--row is {row}, but {printable(queries)} has {counted(total, 'row')}, counting from 0.")
+            rows = f"{describe_files(queries)} has {counted(total, 'row')}"
+            raise InputError(f"--row is {row}, but {rows}, counting from 0.")
         ids, query = table.row_ids(row, row + 1), table.X[row : row + 1]
         calibrate_to_watch(searcher, table.X if certify else None, row, k, criterion, runtime)
         found = watch_query(searcher, labelled, query, ids[0], k, criterion, confidence, pause, runtime)

@@ -1,16 +1,13 @@
 """`fit`, `add`, `classify` and `info`, driven as a user drives them."""
 
-import csv
-import io
 import json
 import os
 import pty
-import resource
 import shutil
 import signal
 import subprocess
 import sys
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -21,31 +18,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from prosknn import ProgressiveIndex, ProgressiveKNNClassifier
 from prosknn.classifier.model import Model
-from prosknn.cli import classify, main
+from prosknn.cli import classify
 from prosknn.evaluation.generators import cbf
 from prosknn.formats import spool
 from prosknn.index import building
 from prosknn.settings import INDEXES
 from tests import naive
+from tests.cli.disk import files_limited_to, snapshot
 from tests.formats.samples import NAMES, UCR, WORDS, X, Y, every_format, rows_of, save, text
 from tests.support import ROOT, run_python
-
-
-@pytest.fixture
-def prosknn(capsys, monkeypatch, tmp_path):
-    """Run a command in this process, in a folder of its own."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments, fails=False):
-        monkeypatch.setattr(sys, "argv", ["prosknn", *map(str, arguments)])
-        with pytest.raises(SystemExit) as exit_:
-            main()
-        out, err = capsys.readouterr()
-        code = exit_.value.code
-        assert bool(code) == fails, (code, err)
-        return SimpleNamespace(out=out, err=err, code=code, rows=list(csv.DictReader(io.StringIO(out))))
-
-    return run
 
 
 def blobs(rows, seed):
@@ -72,10 +53,6 @@ def exact_labels(X, y, Q, k=5, **options):
     return list(map(str, naive.predict(X, y, Q, k, **options)))
 
 
-def snapshot(folder):
-    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
-
-
 def test_every_format_gives_the_same_model(prosknn, tmp_path):
     models = set()
     for path, options in every_format(tmp_path).items():
@@ -94,11 +71,24 @@ def test_exact_labels_and_the_summary(prosknn, fitted):
         assert fact in result.err
 
 
-def test_the_stored_rule_states_its_promise(prosknn, fitted):
-    result = prosknn("classify", "model", "queries.npz", "--risk", 0.1, "--confidence", 0.9, "--no-certify")
+def test_the_stored_rule_is_an_estimate_until_it_is_calibrated_on_queries(prosknn, fitted):
+    command = ("classify", "model", "queries.npz", "--risk", 0.1, "--confidence", 0.9, "--no-certify")
+    said = prosknn(*command).err
+    assert "An estimate, not a bound: at most 10%" in said
+    assert "That bounds" not in said
+    prosknn("calibrate", "model", "queries.npz")
+    result = prosknn(*command)
     assert "With 90% confidence, at most 10%" in result.err
     assert "not accuracy" in result.err
+    assert "Run prosknn calibrate again" in prosknn("add", "model", "queries.npz").err
     assert "False" in {row["exact"] for row in result.rows}
+
+
+def test_a_rare_class_is_warned_about_unless_it_is_protected(prosknn, fitted):
+    np.savez("rare.npz", X=fitted.X, y=np.where(fitted.X[:, 5] > 2, 9, fitted.y))
+    for options, said in (([], "Warning: class 9"), (["--protect", 9], "No label of class 9")):
+        prosknn("fit", "rare.npz", "--out", "model", "--leaf-size", 64, "--seed", 0, *options)
+        assert said in prosknn("classify", "model", "queries.npz", "--no-certify").err
 
 
 def test_settings_reach_the_model(prosknn, fitted):
@@ -175,6 +165,15 @@ def test_the_model_remembers_gap_filling_and_resampling(prosknn, tmp_path):
     result = prosknn("classify", "model", save(tmp_path, "q.csv", "2.5,?,?,?,0.5\n0.5,2.5\n"), "--neighbours")
     assert labels_of(result) == ["2", "1"]
     assert max(float(row["distance_1"]) for row in result.rows) < 1e-12
+
+
+def test_the_model_remembers_how_its_file_was_read(prosknn, tmp_path):
+    path = save(tmp_path, "a.csv", text(rows_of(np.arange(24) * 37 % 101, X, Y)))
+    prosknn("fit", path, "-k", 1, "--out", "model", "--label-column", "last", "--id-column", "first")
+    prosknn("add", "model", path)
+    result = prosknn("classify", "model", path)
+    assert "100.00% (24 of 24)" in result.err
+    assert result.rows[1]["id"] == "37"
 
 
 def test_crop_gives_the_published_error_rate(prosknn, real_data):
@@ -313,16 +312,6 @@ def test_a_signal_leaves_earlier_files_whole_and_no_draft(prosknn, fitted, tmp_p
     finally:
         signal.signal(signal.SIGINT, inherited)
     assert snapshot(tmp_path) == before
-
-
-@contextmanager
-def files_limited_to(size):
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 @pytest.mark.parametrize("command", [*WRITING_COMMANDS, "classify model queries.npz --out a.parquet"])
