@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 EXTRAS ?= test,lint
+CUDA ?= cuda13
 BIN := $(VENV)/bin
 comma := ,
 INSTALLED = $(VENV)/.installed-$(subst $(comma),-,$(EXTRAS))
@@ -8,7 +9,7 @@ INSTALLED = $(VENV)/.installed-$(subst $(comma),-,$(EXTRAS))
 NEW_ENOUGH = -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \
   "prosknn needs Python 3.11 or later, not " + sys.version.split()[0] + ". " + sys.argv[1])'
 
-.PHONY: install demo test lint peers bench
+.PHONY: install demo test test-gpu lint peers bench
 
 install: $(INSTALLED)
 
@@ -17,6 +18,12 @@ demo: install
 
 test: install
 	$(BIN)/pytest $(TEST_FLAGS)
+
+# On a real GPU if there is one. Otherwise on a stand-in for its driver, which needs g++.
+test-gpu:
+	$(MAKE) install EXTRAS=test,$(CUDA)
+	$(BIN)/python -m pip install --quiet nvidia-cuda-nvdisasm
+	$(BIN)/pytest -m gpu tests/gpu_kernels $(TEST_FLAGS)
 
 lint: install
 	$(BIN)/ruff check .
@@ -30,6 +37,7 @@ peers:
 	$(BIN)/python -m pip install --quiet --no-deps aeon
 
 bench: peers
+	$(BIN)/python -m pip install --quiet lorann
 	$(BIN)/python -m benchmarks.race $(BENCH_FLAGS)
 
 # A venv that could not be finished, as on Debian without python3-venv, has a python but no pip.

@@ -4,6 +4,7 @@ import platform
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Annotated
 
 import typer
 
@@ -18,16 +19,26 @@ _Finding = tuple[str, bool, str]  # what was looked at, whether it is healthy, a
 _CPU_PATHS = {"vnni": "AVX-512 VNNI", "avx512": "AVX-512", "avx2": "AVX2", "portable": "portable"}
 
 
-def doctor(broker: BrokerUrl = None, store: StorePath = None) -> None:
+def doctor(
+    broker: BrokerUrl = None,
+    store: StorePath = None,
+    benchmark: Annotated[
+        bool, typer.Option("--benchmark", help="Also time the CPU against each GPU, for about a minute.")
+    ] = False,
+) -> None:
     """Check the CPU path, the GPUs, the broker and the store.
 
     Exits with 1 if something is there but cannot be used. Having no GPU or no broker is healthy.
     """
-    faults = []
+    faults, seen = [], []
     for name, healthy, detail in _findings(broker, store):
         print(f"{name:14}{'ok' if healthy else 'PROBLEM':9}{printable(detail)}", flush=True)
         if not healthy:
             faults.append(name)
+        seen.append(name)
+    gpus = [name for name in dict.fromkeys(seen) if name.startswith("cuda:") and name not in faults]
+    if benchmark and not _print_benchmark(gpus):
+        faults.append("the benchmark's answers")
     if faults:
         say(f"error: there is a problem with: {', '.join(dict.fromkeys(faults))}.")
         raise typer.Exit(1)
@@ -73,17 +84,27 @@ def _device_findings(number: int) -> Iterator[_Finding]:
     from prosknn.search import devices
 
     device = devices.GPUS.open(number)
-    with device.in_use():
-        facts, why_no_products = (
-            f"{device.describe()}, {device.free_bytes() / 2**30:.1f} GiB free",
-            device.why_no_products,
-        )
-    yield device.name, True, facts
+    yield device.name, True, f"{device.describe()}, {device.free_bytes() / 2**30:.1f} GiB free"
     for warped, metrics in ((False, "Euclidean and cosine"), (True, "DTW")):
         devices.GPUS.checked(number, warped)
         yield device.name, True, f"self-check passed: {metrics} neighbours equal the CPU's"
-    if why_no_products:
-        yield device.name, True, f"dense rounds cannot use matrix products, and may be slower: {why_no_products}"
+    if device.has_tensor_cores and not device.tensor_cores:
+        yield device.name, True, "its tensor cores failed the self-check, so scans use dp4a. Please report this"
+    else:
+        yield device.name, True, f"scans use {'tensor cores' if device.tensor_cores else 'dp4a'}"
+
+
+def _print_benchmark(gpus: list[str]) -> bool:
+    """A Markdown table. Returns whether every device gave the same answers."""
+    from prosknn.evaluation.device_speed import compare_devices
+
+    header, agreed = ["Data", "Risk", "cpu", *gpus, "Same answers"], True
+    print(f"\nQueries a second, with k = 10:\n\n| {' | '.join(header)} |\n{'|---' * len(header)}|", flush=True)
+    for data, risk, (on_cpu, *others), same in compare_devices(["cpu", *gpus]):
+        rates = [f"{on_cpu:,.0f}", *(f"{rate:,.0f} ({rate / on_cpu:.2f}x)" for rate in others)]
+        print(f"| {data} | {risk:g} | {' | '.join(rates)} | {('yes' if same else 'NO') if gpus else '-'} |", flush=True)
+        agreed &= same
+    return agreed
 
 
 COMMANDS = (doctor,)

@@ -5,6 +5,12 @@ import os
 from functools import cache
 from importlib.util import find_spec
 
+from prosknn.errors import DeviceError
+
+
+class NoGpuError(DeviceError):
+    """There is no GPU, as opposed to one that cannot be used."""
+
 
 @cache
 def driver_version() -> tuple[int, int] | None:
@@ -37,7 +43,18 @@ def install_advice() -> str:
     command = 'run `pip install ".[cuda{}]"` in prosknn\'s source folder'
     if version is None or version[0] < 12:
         return f"install an NVIDIA driver for CUDA 13 and {command.format(13)} (cuda12 with a driver for CUDA 12)"
-    return command.format(min(version[0], 13))
+    if version[0] == 12:
+        return command.format(12)
+    return f"{command.format(13)} (cuda12 for a GPU below compute capability 7.5)"
+
+
+def advice_for_old_gpu(major: int) -> str:
+    """For a GPU that the installed compilers no longer serve."""
+    if major < 5:
+        return "no CUDA that prosknn can use supports it, so use device 'cpu'"
+    return (
+        'CUDA 13 does not support it. In a new environment, run `pip install ".[cuda12]"` in prosknn\'s source folder'
+    )
 
 
 def installed_packages() -> dict[str, str]:
@@ -45,7 +62,7 @@ def installed_packages() -> dict[str, str]:
     from importlib.metadata import PackageNotFoundError, version
 
     found = {}
-    for name in ("cupy", "cupy-cuda12x", "cupy-cuda13x", "numba-cuda", "nvidia-cublas", "nvidia-cublas-cu12"):
+    for name in ("cupy", "cupy-cuda12x", "cupy-cuda13x", "numba-cuda", "nvidia-cuda-nvrtc", "nvidia-cuda-nvrtc-cu12"):
         try:
             found[name] = version(name)
         except PackageNotFoundError:

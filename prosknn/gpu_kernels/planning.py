@@ -1,98 +1,154 @@
-"""Cutting a round into passes, on the host."""
+"""Cutting a round into passes and tiles. These are CPU kernels, so that threads can plan side by side."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from prosknn.gpu_kernels.layout import TILE_QUERIES, TILE_ROWS, Pieces, Spans
-from prosknn.scanning import Pairs
+from prosknn.cpu_kernels.codes import TILE_ROWS as CODE_ROWS
+from prosknn.cpu_kernels.exact import search_radius
+from prosknn.cpu_kernels.target import compiled, nonnegative
+from prosknn.gpu_kernels import layout
+from prosknn.gpu_kernels.layout import TILE_COLUMNS, TILE_QUERIES, TILE_ROWS
+from prosknn.scanning import NO_ROW, Neighbours, Pairs, Queries
 
-# A matrix product also bounds the pairs that nobody asked for. It is taken to be worth that when a quarter of
-# them were asked for, by enough queries to fill its own tiles. Neither figure has been tuned on a device.
-_DENSE_SHARE, _DENSE_QUERIES = 0.25, 32
-_SPAN_CELLS = 8  # a span's own description takes the memory of this many cells
-
-
-class Room(NamedTuple):
-    """The most that one pass may hold."""
-
-    cells: int
-    rows: int | None  # None: all the rows are on the device already
+SURVIVOR_BYTES = 8  # a bound and a row
+UNTRIED = -1
 
 
-class Pass(NamedTuple):
-    ranges: np.ndarray  # (pieces, 2): the model's rows, start and stop. If streamed, they lie end to end on the device
-    pieces: Pieces
-    spans: Spans
-    cells: int
-    tiles: int
-    product_rows: slice | None  # if set, the table is (slots, these rows of the device)
+class Part(NamedTuple):
+    """What is left to do of a round's pairs with some of the leaves."""
+
+    leaves: range
+    needs: np.ndarray  # for each query: UNTRIED, 0 once done, or the survivors that it turned out to have
 
 
-def select(pairs: Pairs, chosen: np.ndarray, total: int) -> Pairs:
-    """The pairs of the `chosen` among `total` queries, which become slots 0, 1, ..."""
-    slot_of = np.full(total, -1, np.int32)
-    slot_of[chosen] = np.arange(len(chosen))
-    slots = slot_of[pairs.queries]
-    return Pairs(_starts(slots >= 0)[pairs.starts], slots[slots >= 0])
+class Extent(NamedTuple):
+    query_rows: np.ndarray  # for each query, the rows that it has yet to scan
+    cells: int  # their sum
+    leaf_rows: int  # in the leaves that any pair names
+    most_tiles: int
 
 
-def plan_passes(pairs: Pairs, slots: int, leaf_starts: np.ndarray, room: Room, products: bool) -> Iterator[Pass]:
-    """Passes that hold each row of each pair once."""
-    sizes, asking = np.diff(leaf_starts), np.diff(pairs.starts)
-    dense = products and slots >= _DENSE_QUERIES and sizes @ asking >= _DENSE_SHARE * slots * leaf_starts[-1]
-    heights = np.full_like(asking, slots) if dense else asking  # cells per row
+class Slots(NamedTuple):
+    """The queries of one pass."""
 
-    longest = np.clip(room.cells // np.maximum(heights, 1) - _SPAN_CELLS, 1, room.rows)
-    leaves, part = _unfold(np.where(heights > 0, -(-sizes // longest), 0))
-    first_row = leaf_starts[leaves] + part * longest[leaves]
-    rows = np.minimum(longest[leaves], leaf_starts[leaves + 1] - first_row)
-
-    cells_before, rows_before = _starts(heights[leaves] * (rows + _SPAN_CELLS)), _starts(rows)
-    start = 0
-    while start < len(leaves):
-        stop = _last_within(cells_before, start, room.cells)
-        if room.rows is not None:
-            stop = min(stop, _last_within(rows_before, start, room.rows))
-        taken = slice(start, max(stop, start + 1))
-        if asking[leaves[taken]].any():
-            ranges = np.column_stack([first_row[taken], first_row[taken] + rows[taken]])
-            yield _describe(pairs, slots, leaves[taken], ranges, room.rows is not None, dense)
-        start = taken.stop
+    queries: np.ndarray  # (slots,) int32: places in the block
+    offsets: np.ndarray  # (slots + 1,) int64: see `layout.Survivors`
+    radii: np.ndarray  # (slots,) float32
+    of_query: np.ndarray  # int32: each query's slot, or -1
+    unfilled: bool  # some have no k-th distance yet
 
 
-def _describe(pairs: Pairs, slots: int, leaves: np.ndarray, ranges: np.ndarray, streamed: bool, dense: bool) -> Pass:
-    rows, asking = ranges[:, 1] - ranges[:, 0], np.diff(pairs.starts)[leaves]
-    rows_before, cells_before = _starts(rows), _starts(rows * asking)
-    tiles_before = _starts(-(-rows // TILE_ROWS) * -(-asking // TILE_QUERIES))
-    first_row = rows_before[:-1] if streamed else ranges[:, 0]
-    piece, place = _unfold(asking)
-    slot = pairs.queries[pairs.starts[leaves][piece] + place]
-    pieces = Pieces(first_row, rows, cells_before[:-1], tiles_before[:-1], _starts(asking), slot)
-    if dense:
-        width = int(rows_before[-1])
-        first_cell, cells = slot.astype(np.int64) * width + rows_before[piece], slots * width
-        product_rows = slice(int(first_row[0]), int(first_row[0]) + width)
-    else:
-        first_cell, cells, product_rows = cells_before[piece] + place * rows[piece], int(cells_before[-1]), None
-    order = np.argsort(slot.astype(np.min_scalar_type(slots)), kind="stable")  # a radix sort, up to 16 bits
-    piece, starts = piece[order], _starts(np.bincount(slot, minlength=slots))
-    spans = Spans(first_row[piece], rows[piece], first_cell[order], slot[order], starts)
-    return Pass(ranges, pieces, spans, cells, int(tiles_before[-1]), product_rows)
+def measure(pairs: Pairs, part: Part, leaf_starts: np.ndarray) -> Extent:
+    query_rows = np.zeros(len(part.needs), np.int64)
+    return Extent(
+        query_rows, *_measure(*pairs, part.leaves.start, part.leaves.stop, part.needs, leaf_starts, query_rows)
+    )
 
 
-def _starts(counts: np.ndarray) -> np.ndarray:
-    starts = np.zeros(len(counts) + 1, np.int64)
-    np.cumsum(counts, out=starts[1:])
-    return starts
+def choose_slots(
+    queries: Queries,
+    best: Neighbours,
+    part: Part,
+    extent: Extent,
+    usual_room: int,
+    most_survivors: int,
+    most_slots: int,
+) -> Slots:
+    """As many of the waiting queries as fit, and at least one."""
+    size = len(part.needs)
+    chosen, of_query = np.empty((2, size), np.int32)
+    offsets, radii = np.zeros(size + 1, np.int64), np.empty(size, np.float32)
+    limits = usual_room, most_survivors, most_slots
+    count, unfilled = _choose(queries, best, part.needs, extent.query_rows, *limits, chosen, offsets, radii, of_query)
+    return Slots(chosen[:count], offsets[: count + 1], radii[:count], of_query, unfilled)
 
 
-def _unfold(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every (i, j) with j below `counts[i]`."""
-    outer = np.repeat(np.arange(len(counts)), counts)
-    return outer, np.arange(len(outer)) - _starts(counts)[outer]
+def cut_tiles(
+    pairs: Pairs, part: Part, extent: Extent, slots: Slots, leaf_starts: np.ndarray, places: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The tiles, and the slot of each of their pairs."""
+    first, stop = part.leaves.start, part.leaves.stop
+    tiles = np.empty((extent.most_tiles, TILE_COLUMNS), np.int32)
+    pair_slots = np.empty(pairs.starts[stop] - pairs.starts[first], np.int32)
+    tile_count, pair_count = _cut(*pairs, first, stop, slots.of_query, leaf_starts, places, tiles, pair_slots)
+    return tiles[:tile_count], pair_slots[:pair_count]
 
 
-def _last_within(before: np.ndarray, start: int, most: int) -> int:
-    return int(np.searchsorted(before, before[start] + most, side="right")) - 1
+@compiled
+def _measure(
+    starts: np.ndarray,
+    members: np.ndarray,
+    first: int,
+    stop: int,
+    needs: np.ndarray,
+    leaf_starts: np.ndarray,
+    query_rows: np.ndarray,
+) -> tuple[int, int, int]:
+    cells = leaf_rows = tiles = 0
+    for leaf in range(first, stop):
+        size, asking = leaf_starts[leaf + 1] - leaf_starts[leaf], starts[leaf + 1] - starts[leaf]
+        leaf_rows += size * (asking > 0)
+        tiles += -(-size // TILE_ROWS) * -(-asking // TILE_QUERIES)
+        for pair in range(starts[leaf], starts[leaf + 1]):
+            q = nonnegative(members[pair])
+            if needs[q]:
+                query_rows[q] += size
+                cells += size
+    return cells, leaf_rows, tiles
+
+
+@compiled
+def _choose(
+    queries: Queries,
+    best: Neighbours,
+    needs: np.ndarray,
+    query_rows: np.ndarray,
+    usual_room: int,
+    most_survivors: int,
+    most_slots: int,
+    chosen: np.ndarray,
+    offsets: np.ndarray,
+    radii: np.ndarray,
+    of_query: np.ndarray,
+) -> tuple[int, bool]:
+    count, any_unfilled, k = 0, False, best.ids.shape[1]
+    for q in range(len(needs)):
+        of_query[q] = -1
+        if not query_rows[q]:
+            continue
+        unfilled = best.ids[q, k - 1] == NO_ROW  # then every row survives
+        room = query_rows[q] if unfilled else min(query_rows[q], usual_room if needs[q] == UNTRIED else needs[q])
+        if not count or (count < most_slots and offsets[count] + room <= most_survivors):
+            chosen[count], offsets[count + 1], of_query[q] = q, offsets[count] + room, count
+            radii[count] = search_radius(queries, best, q, k)
+            count, any_unfilled = count + 1, any_unfilled or unfilled
+    return count, any_unfilled
+
+
+@compiled
+def _cut(
+    starts: np.ndarray,
+    members: np.ndarray,
+    first: int,
+    stop: int,
+    of_query: np.ndarray,
+    leaf_starts: np.ndarray,
+    places: np.ndarray,
+    tiles: np.ndarray,
+    pair_slots: np.ndarray,
+) -> tuple[int, int]:
+    tile_count = pair_count = 0
+    for leaf in range(first, stop):
+        first_pair, size = pair_count, leaf_starts[leaf + 1] - leaf_starts[leaf]
+        for pair in range(starts[leaf], starts[leaf + 1]):
+            pair_slots[pair_count] = slot = of_query[nonnegative(members[pair])]
+            pair_count += slot >= 0
+        for top in range(0, size, TILE_ROWS):
+            for left in range(first_pair, pair_count, TILE_QUERIES):  # neighbouring tiles share rows, in the cache
+                tile = tiles[tile_count]
+                tile[layout.LEAF], tile[layout.FIRST_CODE] = places[leaf, 0], places[leaf, 1] + top // CODE_ROWS
+                tile[layout.FIRST_ROW], tile[layout.ROWS] = places[leaf, 2] + top, min(TILE_ROWS, size - top)
+                tile[layout.FIRST_PAIR], tile[layout.PAIRS] = left, min(TILE_QUERIES, pair_count - left)
+                tile_count += 1
+    return tile_count, pair_count

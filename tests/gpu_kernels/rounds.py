@@ -5,12 +5,16 @@ import numpy as np
 from prosknn.index.building import build_collection
 from prosknn.index.source import as_floats
 from prosknn.scanning import Neighbours, Pairs
-from prosknn.search.devices import cpu_scanner
+from prosknn.search.devices import cpu_scanner, gpu_scanner, reference_of
 from prosknn.settings import Runtime, Settings
 
 
 def collect(X, **settings):
     return build_collection(X, Settings(seed=0, **settings), np.random.default_rng(0), Runtime("cpu", 1))
+
+
+def scanner_on(device, collection, budget=None):
+    return gpu_scanner(device, reference_of(collection), budget)
 
 
 def as_pairs(wanted):

@@ -1,164 +1,166 @@
 """What the scanner launches, moves and holds, and what it does when memory runs out."""
 
-import gc
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
+from prosknn.cpu_kernels.codes import SPARE_TILES, TILE_ROWS, Codes, tile_starts, tile_words
+from prosknn.cpu_kernels.scanner import Sketch
 from prosknn.errors import DeviceError
-from prosknn.gpu_kernels.planning import Room, plan_passes
+from prosknn.gpu_kernels.residency import Budget, Reference, Residency
+from prosknn.scanning import Rows
 from prosknn.search import devices
-from tests.gpu_kernels.rounds import after_rounds, as_pairs, assert_same_bits, begin, collect
+from tests.cases import embeddings
+from tests.gpu_kernels.rounds import after_rounds, assert_same_bits, begin, collect, scanner_on
+
+pytestmark = pytest.mark.gpu
 
 RNG = np.random.default_rng(0)
-X, Q = RNG.normal(size=(400, 5)).astype(np.float32), RNG.normal(size=(40, 5)).astype(np.float32)
-ROW_BYTES = (16 + 8) * 4 + 5 * 4 + 8 + 4  # the padded point with its product columns, the values, the affine and the id
-
-
-def scanner_of(collection, *budget):
-    from prosknn.gpu_kernels.scanner import Budget, GpuScanner
-
-    return GpuScanner(devices.GPUS.open(0), collection.leaves, Budget(*budget) if budget else None)
+X, Q = RNG.normal(size=(4000, 64)).astype(np.float32), RNG.normal(size=(200, 64)).astype(np.float32)
+OUT_OF_MEMORY = 2
 
 
 def one_leaf_each(collection, queries, turn=0):
     return (np.arange(queries)[:, None] + turn) % collection.n_leaves == np.arange(collection.n_leaves)
 
 
-@pytest.mark.parametrize(
-    ("metric", "kernels"), [("euclidean", ["bound_tiles", "rank"]), ("dtw", ["bound_tiles", "bound_warped", "rank"])]
-)
-@pytest.mark.parametrize(("queries", "leaf_size"), [(1, 60), (20, 5)])
-def test_launches_per_round_do_not_grow_with_queries_or_leaves(machine, metric, kernels, queries, leaf_size):
-    collection = collect(X[:60], metric=metric, leaf_size=leaf_size)
-    _, scan = begin(scanner_of(collection, 2**20, True, True), collection, Q[:queries], 1)
-    scan(one_leaf_each(collection, queries))
-    assert machine.launches == dict.fromkeys(kernels, 1)
+def assert_scans(scanner, collection, queries, rounds, k=3):
+    assert_same_bits(after_rounds(scanner, collection, queries, k, rounds), collection, queries, k, rounds)
 
 
-@pytest.mark.parametrize(
-    ("bits", "environment", "filtering"),
-    [(24, "0", "matmul"), (24, "1", "bound_tiles"), (11, "0", "bound_tiles"), (None, "0", "bound_tiles")],
-    ids=["float32", "tf32_asked_for", "tf32_found", "no_cublas"],
-)
-def test_a_dense_round_is_one_product_if_that_is_precise(machine, monkeypatch, bits, environment, filtering):
-    machine.product_bits = bits
-    monkeypatch.setenv("CUPY_TF32", environment)
-    collection = collect(X[:20], leaf_size=12)
-    scanner, everything = scanner_of(collection), np.ones((32, collection.n_leaves), bool)
-    after_rounds(scanner, collection, Q[:1], 1, [everything[:1]])
-    machine.launches.clear()
-    assert_same_bits(after_rounds(scanner, collection, Q[:32], 1, [everything]), collection, Q[:32], 1, [everything])
-    assert machine.launches == {filtering: 1, "rank": 1}
+def loaded_scanner(gpu, collection, budget=None):
+    scanner = scanner_on(gpu, collection, budget)
+    scanner.memory.load()
+    return scanner
 
 
-def test_resident_rows_cross_the_bus_once_and_a_block_of_queries_too(machine):
-    collection = collect(np.tile(X[:40], 12), leaf_size=10)
-    queries, k = np.tile(Q[:4], 12), 2
-    for _ in range(2):
-        _, scan = begin(devices.scanner_for(collection, "cuda"), collection, queries, k)
-        scan(one_leaf_each(collection, 4))
-        before = machine.bytes.copy()
-        scan(one_leaf_each(collection, 4, turn=1) & (np.arange(4) < 2)[:, None])
-        moved = machine.bytes - before
-        assert moved["down"] == 2 * k * (8 + 4)
-        assert moved["up"] < queries[:2].nbytes
-    assert machine.bytes["pinned"] == 40 * ((64 + 8) * 4 + 60 * 4 + 8 + 4)
+@pytest.mark.parametrize(("metric", "launches"), [("euclidean", [2, 2]), ("dtw", [4, 3])])
+@pytest.mark.parametrize(("queries", "leaf_size"), [(1, 60), (40, 8)])
+def test_a_round_is_one_upload_a_few_launches_and_one_download(standin, gpu, metric, launches, queries, leaf_size):
+    collection = collect(X[:120, :8], metric=metric, leaf_size=leaf_size)
+    _, scan = begin(loaded_scanner(gpu, collection), collection, Q[:queries, :8], 1)
+    standin.take("uploads", "launches", "downloads")
+    for turn, expected in enumerate(launches):
+        scan(one_leaf_each(collection, queries, turn))
+        assert standin.take("uploads", "launches", "downloads") == [1, expected, 1]
 
 
-def test_rows_pass_intact_through_a_small_pinned_buffer(machine, monkeypatch):
-    monkeypatch.setattr("prosknn.gpu_kernels.loading._BUFFER_BYTES", 7 * ROW_BYTES)
+def test_a_block_of_queries_and_its_best_rows_go_up_once(standin, gpu):
+    collection, k = collect(X[:400], leaf_size=100), 20
+    _, scan = begin(loaded_scanner(gpu, collection), collection, Q, k)
+    scan(one_leaf_each(collection, len(Q)))
+    standin.take("bytes_up", "bytes_down")
+    scan(one_leaf_each(collection, len(Q), turn=1))
+    up, down = standin.take("bytes_up", "bytes_down")
+    assert up < 32 * len(Q)
+    assert down < (12 * k + 16) * len(Q)
+
+
+def test_one_thread_makes_every_launch_and_copy(gpu, monkeypatch):
+    collection, callers, enqueue = collect(X[:200], leaf_size=50), set(), gpu._enqueue
+    monkeypatch.setattr(gpu, "_enqueue", lambda *given: (callers.add(threading.current_thread()), enqueue(*given)))
+    scanner, rounds = scanner_on(gpu, collection), [one_leaf_each(collection, 5, turn) for turn in range(2)]
+    with ThreadPoolExecutor(8) as threads:
+        list(threads.map(lambda queries: assert_scans(scanner, collection, queries, rounds), np.split(Q[:80], 16)))
+    assert callers == {gpu.feeder.thread}
+
+
+def test_only_survivors_are_written_and_a_sketch_changes_no_answer(gpu, monkeypatch):
+    from prosknn.gpu_kernels import collecting
+
+    rows = embeddings(1204).astype(np.float32)
+    collection, counts, note = collect(rows[4:], leaf_size=40), [], collecting.note_needs
+    monkeypatch.setattr(collecting, "note_needs", lambda *given: (counts.append(given[2].copy()), note(*given))[1])
+    centres = collection.codes.origins[None] - collection.space.transform(rows[:4]).points[:, None]
+    first = (centres**2).sum(2).argmin(1)[:, None] == np.arange(collection.n_leaves)
+    assert collection.sketch
+    assert_scans(scanner_on(gpu, collection), collection, rows[:4], [first, ~first])
+    assert 0 < counts[1].sum() < 4 * 1200 / 10
+
+
+def test_survivors_that_overflow_their_room_are_scanned_again(standin, gpu):
+    collection = collect(np.ones((3000, 2), np.float32), leaf_size=800)
+    scanner, first = loaded_scanner(gpu, collection), one_leaf_each(collection, 2, turn=1)
+    standin.take("downloads")
+    assert_scans(scanner, collection, Q[:2, :2], [first, ~first])
+    assert standin.count("downloads") == 3
+
+
+def test_arrays_pass_intact_through_a_small_pinned_buffer(gpu, monkeypatch):
+    monkeypatch.setattr("prosknn.gpu_kernels.transfer._STAGING_BYTES", 1000)
     collection = collect(X[:40], leaf_size=40)
-    rounds = [np.ones((1, 1), bool)]
-    assert_same_bits(after_rounds(scanner_of(collection), collection, Q[:1], 40, rounds), collection, Q[:1], 40, rounds)
-    assert {len(buffer) for buffer in machine.pinned} == {7}
+    assert_scans(scanner_on(gpu, collection), collection, Q[:1], [np.ones((1, 1), bool)], k=40)
 
 
-def test_a_model_that_does_not_fit_streams_only_the_leaves_asked_for(machine):
-    machine.memory = len(X) * ROW_BYTES // 2
-    collection = collect(X, leaf_size=50)
-    scanner, wanted = scanner_of(collection), one_leaf_each(collection, 2)
-    assert_same_bits(after_rounds(scanner, collection, Q[:2], 3, [wanted]), collection, Q[:2], 3, [wanted])
-    assert not scanner.budget.resident
-    assert machine.bytes["pinned"] == collection.rows.leaf_starts[2] * ROW_BYTES
+@pytest.mark.parametrize(
+    ("memory", "residency"), [(2**21, Residency.EVERYTHING), (2**19, Residency.CODES), (2**18, Residency.NOTHING)]
+)
+@pytest.mark.parametrize("overstated", [0, 2**22])
+def test_what_does_not_fit_stays_on_the_host_and_no_answer_changes(standin, gpu, memory, residency, overstated):
+    standin.set(memory=standin.count("held_0") + memory, overstated=overstated)
+    collection = collect(X, leaf_size=200)
+    scanner, first = scanner_on(gpu, collection), one_leaf_each(collection, 6)
+    assert_scans(scanner, collection, Q[:6], [first, ~first])
+    assert scanner.memory.budget.residency == residency
 
 
-@pytest.mark.parametrize(("spare", "resident"), [(9000, True), (500, False), (-9000, False)])
-def test_running_out_of_memory_shrinks_the_work_and_changes_no_answer(machine, spare, resident):
-    machine.memory, machine.claimed_free = len(X) * ROW_BYTES + spare, 2**20
-    collection = collect(X, leaf_size=100)
-    scanner, rounds = scanner_of(collection), [np.ones((6, collection.n_leaves), bool)]
-    devices.GPUS.open(0).why_no_products = "so that only the scan itself can run out"
-    assert_same_bits(after_rounds(scanner, collection, Q[:6], 2, rounds), collection, Q[:6], 2, rounds)
-    assert machine.refusals
-    assert scanner.budget.resident == resident
+def test_streaming_sends_only_the_codes_of_the_leaves_asked_for(standin, gpu):
+    collection = collect(X, leaf_size=200)
+    scanner = loaded_scanner(gpu, collection, Budget(Residency.NOTHING, 2**20))
+    standin.take("bytes_up")
+    assert_scans(scanner, collection, Q[:2], [one_leaf_each(collection, 2)])
+    codes = collection.codes.tiles[: tile_starts(collection.rows.leaf_starts)[2]].nbytes
+    assert codes < standin.count("bytes_up") < codes + 2**13
 
 
-@pytest.mark.parametrize("message", ["cudaErrorMemoryAllocation: out of memory", "CUDA_ERROR_OUT_OF_MEMORY: failed"])
-def test_a_launch_that_runs_out_of_memory_is_retried_with_half(machine, message):
+def test_a_launch_that_runs_out_of_memory_is_tried_again_with_half(standin, gpu):
     collection = collect(X[:20])
-    scanner, rounds = scanner_of(collection, 2**20, True, False), [np.ones((1, 1), bool)]
-    machine.failure = RuntimeError(message)
-    assert_same_bits(after_rounds(scanner, collection, Q[:1], 2, rounds), collection, Q[:1], 2, rounds)
-    assert scanner.budget.workspace == 2**19
+    scanner = scanner_on(gpu, collection, Budget(Residency.EVERYTHING, 2**20))
+    standin.set(next_launch_fails=OUT_OF_MEMORY)
+    assert_scans(scanner, collection, Q[:1], [np.ones((1, 1), bool)])
+    assert scanner.memory.budget == (Residency.EVERYTHING, 2**19)
 
 
-def test_a_full_device_is_an_error_that_leaves_the_round_undone_and_can_be_retried(machine):
+def test_a_full_device_is_an_error_that_leaves_the_round_undone_and_can_be_retried(standin, gpu):
     collection, wanted = collect(X[:20]), np.ones((1, 1), bool)
-    best, scan = begin(scanner_of(collection), collection, Q[:1], 2)
-    machine.memory = 100
+    best, scan = begin(scanner_on(gpu, collection), collection, Q[:1], 2)
+    standin.set(memory=100)
     with pytest.raises(DeviceError, match="cuda:0 is out of memory"):
         scan(wanted)
     assert np.isinf(best.squared).all()
-    machine.memory = 2**20
+    standin.set(memory=2**30)
     scan(wanted)
     assert_same_bits(best, collection, Q[:1], 2, [wanted])
 
 
-def test_memory_is_bounded_when_every_row_survives(machine):
-    collection = collect(np.ones((1200, 2), np.float32), leaf_size=1200)
-    best = after_rounds(scanner_of(collection, 2**13, False, False), collection, Q[:1, :2], 2, [np.ones((1, 1), bool)])
-    assert best.ids.tolist() == [[0, 1]]
-    assert machine.peak < 2 * 2**13
-
-
-def test_few_rows_are_ranked_in_float64_even_with_no_reach_to_start_from(machine, monkeypatch):
-    from prosknn.gpu_kernels import ranking
-
-    merge, counts = ranking.merge, []
-    monkeypatch.setattr(ranking, "merge", lambda *given: (counts.append(given[2]), merge(*given)))
-    collection = collect(X, leaf_size=400)
-    after_rounds(scanner_of(collection), collection, Q[:1], 5, [np.ones((1, 1), bool)])
-    assert 5 <= sum(counts) / ranking.THREADS <= 10
-
-
-def test_a_finished_block_and_a_dropped_model_give_their_memory_back(machine):
-    collection = collect(X[:20])
-    after_rounds(devices.scanner_for(collection, "cuda"), collection, Q[:1], 1, [np.ones((1, 1), bool)])
-    gc.collect()
-    assert machine.in_use == 20 * ROW_BYTES
+def test_a_dropped_model_gives_its_memory_back_to_the_driver(standin, gpu):
+    devices.check_device("cuda")
+    gpu.free_bytes()
+    before, collection = [standin.count(name) for name in ("held_0", "held_pinned")], collect(X)
+    assert_scans(devices.scanner_for(collection, "cuda"), collection, Q[:2], [one_leaf_each(collection, 2)])
+    devices.scanner_for(collection, "auto")
+    assert standin.count("held_0") > before[0] + X.nbytes
     del collection
-    gc.collect()
-    assert machine.in_use == 0
+    gpu.feeder.call(int)  # after what the feeder was left to do
+    assert [standin.count(name) for name in ("held_0", "held_pinned")] == before
 
 
-@given(st.integers(0, 2**32), st.integers(1, 50), st.integers(500, 4000), st.none() | st.integers(1, 90), st.booleans())
-def test_passes_hold_each_cell_once_and_keep_to_their_room(seed, slots, cells, rows, products):
-    rng = np.random.default_rng(seed)
-    starts = np.r_[0, rng.integers(1, 70, size=rng.integers(1, 7)).cumsum()]
-    wanted = rng.random((slots, len(starts) - 1)) < rng.random()
-    seen = np.zeros((slots, starts[-1]), int)
-    for one in plan_passes(as_pairs(wanted), slots, starts, Room(cells, rows), products):
-        held = np.concatenate([np.arange(*pair) for pair in one.ranges]) if rows else np.arange(starts[-1])
-        assert one.cells <= cells
-        assert len(held) <= (rows or starts[-1])
-        used = np.zeros(one.cells, int)
-        for first_row, count, first_cell, slot in zip(*one.spans[:4], strict=True):
-            seen[slot, held[first_row : first_row + count]] += 1
-            used[np.arange(first_cell, first_cell + count)] += 1
-            if product := one.product_rows:
-                assert divmod(first_cell, product.stop - product.start) == (slot, first_row - product.start)
-        assert used.max() == 1
-    np.testing.assert_array_equal(seen, np.repeat(wanted, np.diff(starts), 1))
+def test_a_model_of_the_size_of_imagenet_is_resident_in_4_gb(standin, gpu):
+    """Its arrays are untouched zeros, and the device is idle: only sizes matter here."""
+    rows, width, leaves = 1_280_000, 1280, 2500
+    small = collect(np.tile(X[:20], 20))
+    starts = np.linspace(0, rows, leaves + 1).astype(np.int64)
+
+    def codes(dimensions):
+        tiles = np.zeros((tile_starts(starts)[-1] + SPARE_TILES, tile_words(dimensions), TILE_ROWS), np.int32)
+        return Codes(tiles, np.zeros((leaves, dimensions), np.float32), np.zeros((leaves, 2), np.float32))
+
+    values = np.broadcast_to(np.float32(0), (rows, width))
+    large = small.leaves._replace(rows=Rows(values, np.zeros((rows, 1, 2)), np.zeros(rows, np.int32), starts))
+    standin.set(memory=standin.count("held_0") + 4 * 10**9 - 2**29, idle=1)  # less what a context takes
+    reference = Reference(large, codes(width), width, Sketch(None, codes(64)), np.zeros(width), 1.0)
+    budget = devices.gpu_scanner(gpu, reference).memory.load().budget
+    assert budget.residency == Residency.CODES
+    assert budget.workspace > 2**26

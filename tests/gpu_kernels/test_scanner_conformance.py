@@ -1,4 +1,4 @@
-"""What every scanner must do. `-k cpu` runs the CPU's, and `-m gpu` a real device's."""
+"""What every scanner must do. `make test` runs the CPU's, and `make test-gpu` the GPU's."""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from prosknn.scanning import NO_ROW
+from prosknn.gpu_kernels.residency import Budget, Residency
+from prosknn.scanning import NO_ROW, Neighbours
 from prosknn.search import devices
 from prosknn.search.exact import as_distances
 from tests import naive
-from tests.gpu_kernels.machines import need_real_gpu, simulated_machine
-from tests.gpu_kernels.rounds import after_rounds, assert_same_bits, begin, collect
+from tests.cases import embeddings
+from tests.gpu_kernels.rounds import after_rounds, as_pairs, assert_same_bits, begin, collect, scanner_on
 
 
 class Case(NamedTuple):
@@ -62,9 +63,12 @@ def cases():
         "one_row": Case(*noise(1, 1, 1), 1, {}),
         "one_column": Case(*noise(40, 3, 1), 2, {"leaf_size": 8}),
         "k_above_a_leaf": Case(*noise(150, 2, 4), 140, {"leaf_size": 30}),
-        "long_leaf": Case(*noise(1100, 2, 3), 5, {"leaf_size": 1100}),
-        "dense_round": Case(*noise(70, 33, 5), 2, {"leaf_size": 30}, rounds=1),
-        "dense_far_from_origin": Case(*own(noise(60, 0, 3)[0] / 64 + apart, 32), 2, {"leaf_size": 40}, rounds=1),
+        "long_leaf": Case(*noise(4200, 2, 3), 5, {"leaf_size": 4200}),
+        "several_segments": Case(*noise(60, 27, 277), 3, {"leaf_size": 35}),
+        "sketched": Case(*np.split(embeddings(1206).astype(np.float32), [1200]), 3, {"leaf_size": 40}),
+        "overflowing_copies": Case(np.ones((3000, 2), np.float32), noise(0, 3, 2)[1], 2, {"leaf_size": 800}),
+        "more_queries_than_a_tile": Case(*noise(70, 33, 5), 2, {"leaf_size": 30}, rounds=1),
+        "far_from_origin": Case(*own(noise(60, 0, 3)[0] / 64 + apart, 32), 2, {"leaf_size": 40}, rounds=1),
         "ties": Case(*whole(80, 4, 3), 6, {"leaf_size": 16}),
         "copies": Case(copies, np.float32([[1, 2, 3], [1, 2, 4]]), 3, {"leaf_size": 600}),
         "left_out": Case(*own(whole(50, 0, 2)[0], 5), 3, {"leaf_size": 12}, np.arange(5)),
@@ -77,10 +81,11 @@ def cases():
         "cosine": Case(*flat_rows(*noise(40, 4, 18)), 25, cosine),
         "cosine_orthogonal": Case(*own(axes, 3), 12, cosine),
         "dtw": Case(*walks(50, 3, 19), 3, dtw | {"window": 3}, rounds=3),
-        "dtw_ragged_tiles": Case(*walks(67, 17, 3), 1, dtw | {"window": 1, "leaf_size": 67}, rounds=1),
+        "dtw_ragged_tiles": Case(*walks(67, 35, 3), 1, dtw | {"window": 1, "leaf_size": 67}, rounds=1),
         "dtw_long_leaf": Case(*walks(530, 1, 3), 2, dtw | {"window": 1, "leaf_size": 530}),
         "dtw_no_warping": Case(*walks(30, 2, 7), 2, dtw | {"window": 0}),
         "dtw_no_band": Case(*walks(30, 2, 7, dtype=np.float64), 25, dtw | {"window": 1.0}),
+        "dtw_band_for_few_threads": Case(*walks(70, 2, 100), 40, dtw | {"window": 1.0, "leaf_size": 70}),
         "dtw_one_step": Case(*noise(30, 2, 1), 2, dtw),
         "dtw_channels": Case(*walks(40, 3, 3, 7), 3, dtw | {"window": 2}),
         "dtw_znorm_channels": Case(*walks(40, 2, 2, 9), 3, dtw | {"window": 2, "znorm": True}),
@@ -95,32 +100,26 @@ def collection_of(name):
     return collect(cases()[name].X, **cases()[name].settings)
 
 
-def on_gpu(collection, streamed):
-    from prosknn.gpu_kernels.scanner import Budget, GpuScanner
-
-    # So little room that leaves, rounds and blocks of queries are all cut up.
-    budget = Budget(2**13, False, collection.space.metric != "dtw") if streamed else None
-    return GpuScanner(devices.GPUS.open(0), collection.leaves, budget)
+# So little room that leaves, rounds and blocks of queries are all cut up.
+BUDGETS = {"ranked_on_host": Budget(Residency.CODES, 2**13), "streamed": Budget(Residency.NOTHING, 2**13)}
+ON_GPU = ["resident", "newer_reversed", "no_tensor_cores", *BUDGETS]
 
 
-def on_every_scanner(names, streamed):
-    """The simulator is slow, so it streams only some of the cases."""
-    runs = [(scanner, name) for scanner in ("cpu", "simulated") for name in names]
-    runs += [("simulated_streamed", name) for name in streamed]
-    real = [(scanner, name) for scanner in ("real", "real_streamed") for name in names]
-    runs += [pytest.param(*run, marks=pytest.mark.gpu) for run in real]
-    return pytest.mark.parametrize(("new_scanner", "name"), runs, indirect=["new_scanner"])
-
-
-@pytest.fixture
+@pytest.fixture(params=["cpu", *(pytest.param(name, marks=pytest.mark.gpu) for name in ON_GPU)])
 def new_scanner(request, monkeypatch):
     if request.param == "cpu":
         return devices.cpu_scanner
-    if request.param.startswith("real"):
-        need_real_gpu()
-    else:
-        simulated_machine(monkeypatch)
-    return lambda collection: on_gpu(collection, request.param.endswith("streamed"))
+    device = request.getfixturevalue("newer_gpu_reversed" if request.param == "newer_reversed" else "gpu")
+    if request.param == "no_tensor_cores":
+        monkeypatch.setattr(device, "tensor_cores", False)
+
+    def on_gpu(collection):
+        budget = BUDGETS.get(request.param)
+        if budget and budget.residency == Residency.CODES and collection.space.metric == "dtw":  # which has none
+            budget = budget._replace(residency=Residency.EVERYTHING)
+        return scanner_on(device, collection, budget)
+
+    return on_gpu
 
 
 def deal(case, collection):
@@ -142,9 +141,7 @@ def assert_nearest(best, case, collection, scanned):
     np.testing.assert_allclose(found, distances, rtol=1e-10, atol=1e-14 if space.metric == "cosine" else 0)
 
 
-@on_every_scanner(
-    cases(), ["ragged_tiles", "k_above_a_leaf", "dense_round", "left_out", "cosine", "dtw_znorm_channels"]
-)
+@pytest.mark.parametrize("name", cases())
 def test_each_round_leaves_the_nearest_of_the_rows_scanned(new_scanner, name):
     case, collection = cases()[name], collection_of(name)
     rounds = deal(case, collection)
@@ -156,7 +153,7 @@ def test_each_round_leaves_the_nearest_of_the_rows_scanned(new_scanner, name):
     assert_same_bits(best, collection, case.Q, case.k, [np.any(rounds, 0)], case.excluded)
 
 
-@on_every_scanner(["ties", "dtw_channels"], [])
+@pytest.mark.parametrize("name", ["ties", "dtw_channels"])
 def test_a_round_with_no_pairs_changes_nothing(new_scanner, name):
     case, collection = cases()[name], collection_of(name)
     some = deal(case, collection)[0]
@@ -164,7 +161,7 @@ def test_a_round_with_no_pairs_changes_nothing(new_scanner, name):
     assert_nearest(best, case, collection, some)
 
 
-@on_every_scanner(["ties", "dtw_channels"], ["ties"])
+@pytest.mark.parametrize("name", ["ties", "dtw_channels"])
 def test_threads_may_run_blocks_at_once(new_scanner, name):
     case, collection = cases()[name], collection_of(name)
     scanner, rounds = new_scanner(collection), deal(case, collection)
@@ -177,7 +174,34 @@ def test_threads_may_run_blocks_at_once(new_scanner, name):
             assert_nearest(best, case._replace(Q=case.Q[q : q + 1]), collection, np.any(rounds, 0)[q : q + 1])
 
 
+@pytest.mark.parametrize("name", ["many_leaves", "dtw"])
+def test_the_caller_may_change_the_best_rows_between_rounds(new_scanner, name):
+    case, collection = cases()[name], collection_of(name)
+    first, second, third = deal(case, collection)
+    best, scan = begin(new_scanner(collection), collection, case.Q, case.k)
+    scan(first)
+    best.squared[:], best.ids[:] = after_rounds(
+        devices.cpu_scanner(collection), collection, case.Q, case.k, [first | second]
+    )
+    scan(third)
+    assert_nearest(best, case, collection, first | second | third)
+
+
+@pytest.mark.parametrize("name", ["left_out", "dtw_ties_left_out"])
+def test_copies_of_a_query_can_be_left_out(new_scanner, name):
+    case, collection = cases()[name], collection_of(name)
+    space, best = collection.space, Neighbours.empty(len(case.Q), case.k)
+    scan = new_scanner(collection).start(space.queries(space.transform(case.Q))._replace(without_copies=True), best)
+    for wanted in deal(case, collection):
+        scan(as_pairs(wanted))
+    table = naive.distances(case.X, case.Q, space.metric, space.znorm, space.radius)
+    assert (table == 0).sum() > len(case.Q)
+    np.testing.assert_array_equal(best.ids, np.argsort(np.where(table, table, np.inf), 1, kind="stable")[:, : case.k])
+
+
 def test_the_cases_reach_the_forms_that_they_are_named_for():
     assert collection_of("projected").space.projected
+    assert collection_of("sketched").space.sketched
+    assert collection_of("several_segments").space.dimensions == 277
     assert collection_of("long_leaf").n_leaves == collection_of("dtw_long_leaf").n_leaves == 1
     assert np.diff(collection_of("k_above_a_leaf").rows.leaf_starts).max() < cases()["k_above_a_leaf"].k
