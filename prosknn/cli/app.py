@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from prosknn.cli import calibrate, classify, demo, doctor, evaluate, fit, info, jobs, search, worker
+from prosknn.cli.remote import with_object_storage
 from prosknn.version import __version__
 
 # Plain help: loading rich's renderer would double the time that --help takes.
@@ -28,4 +29,4 @@ def _root(
 
 for _module in (demo, fit, calibrate, classify, search, evaluate, info, doctor, worker, jobs):
     for _command in _module.COMMANDS:
-        app.command()(_command)
+        app.command()(with_object_storage(_command))

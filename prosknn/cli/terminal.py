@@ -4,8 +4,12 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+STAND_INS: dict[str, str] = {}  # local copies, and the addresses in object storage by which messages name them
+
 
 def say(message: str) -> None:
+    for local, address in STAND_INS.items():
+        message = message.replace(local, address)
     print(message, file=sys.stderr)
 
 
