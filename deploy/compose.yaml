@@ -10,8 +10,13 @@ x-worker: &worker
       condition: service_healthy
   environment:
     PROSKNN_BROKER: amqp://prosknn:${RABBITMQ_PASSWORD:?set it, for example with openssl rand -hex 24}@rabbitmq:5672/
+    PROSKNN_ALLOW: ${PROSKNN_ALLOW:-}
+  env_file:
+    - {path: worker.env, required: false}  # credentials for object storage
+  ports:
+    - "127.0.0.1::9464"  # metrics; `docker compose port worker 9464` gives the host's port
   volumes:
-    - store:/store
+    - ${STORE:-store}:/store  # a folder of the host's, if clients run there
     - cache:/cache
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
@@ -31,7 +36,8 @@ x-worker: &worker
 
 services:
   rabbitmq:
-    image: rabbitmq:4
+    # One minor version, because RabbitMQ upgrades its data only from the minor version before.
+    image: rabbitmq:${RABBITMQ_VERSION:-4.3}
     hostname: rabbitmq  # the node's data is kept under its host name
     restart: unless-stopped
     environment:
@@ -56,7 +62,7 @@ services:
     build:
       context: ..
       dockerfile: deploy/Dockerfile
-    command: [worker, --device, cpu, --threads, "${WORKER_THREADS:-2}", --metrics-port, "9464"]
+    command: [worker, --device, cpu, --threads, "${WORKER_THREADS:-2}", --metrics-host, 0.0.0.0, --metrics-port, "9464"]
 
   gpu-worker:
     <<: *worker
@@ -65,7 +71,7 @@ services:
     build:
       context: ..
       dockerfile: deploy/Dockerfile.cuda
-    command: [worker, --device, cuda, --metrics-port, "9464"]
+    command: [worker, --device, cuda, --metrics-host, 0.0.0.0, --metrics-port, "9464"]
     deploy:
       resources:
         reservations:

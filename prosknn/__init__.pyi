@@ -14,11 +14,13 @@ from .neighbours.criteria.time_bound import TimeBound as TimeBound
 from .neighbours.progressive_index import ProgressiveIndex as ProgressiveIndex
 from .neighbours.results import SearchResult as SearchResult
 from .neighbours.results import Step as Step
+from .storage.remote import TransferError as TransferError
 from .workers.client import Client as Client
 from .workers.errors import BrokerError as BrokerError
 from .workers.errors import JobError as JobError
 from .workers.errors import StoreError as StoreError
 from .workers.store.results import JobResults as JobResults
 from .workers.store.status import JobStatus as JobStatus
+from .workers.store.status import Provenance as Provenance
 
 __version__: str

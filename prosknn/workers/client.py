@@ -1,11 +1,11 @@
 """The job service from Python."""
 
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from datetime import timedelta
-from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from pydantic import ValidationError
 
@@ -13,15 +13,20 @@ from prosknn.errors import InputError
 from prosknn.settings import Runtime
 from prosknn.workers.queue.messages import Reading, describe
 from prosknn.workers.steps.launching import Launcher, prepare_retry
+from prosknn.workers.steps.places import Place, name_for_workers, place_of
 from prosknn.workers.store import housekeeping
-from prosknn.workers.store.records import draft_folder
+from prosknn.workers.store.files import draft_folder
+from prosknn.workers.store.job import Job
 from prosknn.workers.store.results import JobResults, Waiter, collect, export
 from prosknn.workers.store.root import Store
 from prosknn.workers.store.status import JobStatus, status_of
 
 
 class Client:
-    """Submits jobs and fetches their results. It holds no connection, so threads and processes may share one.
+    """Submits jobs and fetches their results. Threads and processes may share one.
+
+    It keeps its connection and its last models open between jobs, until `close`, the end of a `with` block, or its
+    own end.
 
     Parameters
     ----------
@@ -43,6 +48,22 @@ class Client:
     ) -> None:
         self._broker = os.environ.get("PROSKNN_BROKER", "") if broker is None else broker
         self._store, self._runtime = Store(store), Runtime(device, n_jobs)
+        self._launcher: Launcher | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_launcher": None}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Let go of the connection and the models. The client opens them again if it is used again."""
+        launcher, self._launcher = self._launcher, None
+        if launcher is not None:
+            launcher.close()
 
     def submit(
         self,
@@ -58,15 +79,16 @@ class Client:
         neighbours: bool = False,
         key: str | None = None,
         read: Mapping[str, Any] | None = None,
+        out: str | os.PathLike[str] | None = None,
     ) -> str:
         """Check and record a job, start it, and return its id.
 
         `model` is a saved model's path or a fitted classifier. `queries` is an array, a DataFrame or a file's path;
         `read` holds the file's options, such as `{"id_column": "name"}`. Submitting the same job again under the
-        same `key` returns the first one's id.
+        same `key` returns the first one's id. With `out`, the job is done once its results are written to that file.
+        Any path may be an `s3://` or `gs://` address.
         """
         from prosknn.workers.steps import submission
-        from prosknn.workers.store.models import SourceModel
 
         submission.check_key(key)
         options = submission.checked_options(
@@ -78,23 +100,26 @@ class Client:
             shares=shares,
             neighbours=neighbours,
         )
-        with Launcher(self._broker, self._store, self._runtime) as launcher:
-            self._store.create()
-            with ExitStack() as temporaries:
-                source = SourceModel.open(self._path_of(model, temporaries))
-                if isinstance(queries, str | os.PathLike):
-                    table = submission.read_queries_file(self._store, Path(queries), _reading(read), source.model)
-                elif read:
-                    raise InputError("`read` holds options for a file, but the queries are not a path.")
-                else:
-                    table = submission.table_of(queries, source.model)
-                job = submission.record(self._store, source, table, options, key, for_workers=bool(launcher.broker))
-            if not job.has_ended():
-                launcher.start(job)
+        launcher = self._prepared(writes_out=out is not None)
+        if out is not None:
+            options = options.model_copy(update={"out": name_for_workers(self._store, out, model, queries)})
+        with ExitStack() as temporaries:
+            source = launcher.models.source(self._place_of(model, temporaries), temporaries)
+            if isinstance(queries, str | os.PathLike):
+                place = place_of(queries)
+                table = submission.read_queries_file(self._store, place, _reading(read), source.model, temporaries)
+            elif read:
+                raise InputError("`read` holds options for a file, but the queries are not a path.")
+            else:
+                table = submission.table_of(queries, source.model)
+            job = submission.record(self._store, source, table, options, key, launcher.broker)
+        if not job.has_ended():
+            _start(launcher, job)
         return job.id
 
-    def status(self, job: str) -> JobStatus:
-        return status_of(self._store.existing_job(job))
+    def status(self, job: str | None = None, *, key: str | None = None) -> JobStatus:
+        """The state, progress, certificate and provenance of the job with this id, or with this `key`."""
+        return status_of(housekeeping.find(self._store, job, key))
 
     def results(
         self, job: str, *, out: str | os.PathLike[str] | None = None, wait: bool = True, timeout: float | None = None
@@ -107,12 +132,21 @@ class Client:
         waiter = Waiter(found, timeout if wait else 0)
         if out is None:
             return collect(found, waiter)
-        export(found, Path(out), waiter)
+        export(found, os.fspath(out), waiter)
         return None
 
-    def jobs(self) -> list[JobStatus]:
-        """Every job in the store, oldest first."""
-        return housekeeping.statuses(self._store)
+    def jobs(
+        self,
+        *,
+        key: str | None = None,
+        state: str | Iterable[str] = (),
+        older_than: timedelta | None = None,
+        newer_than: timedelta | None = None,
+    ) -> list[JobStatus]:
+        """The store's jobs, oldest first: all, or those with this key, in these states and submitted so long ago."""
+        states = [state] if isinstance(state, str) else state or ()
+        ages = _seconds("older_than", older_than), _seconds("newer_than", newer_than)
+        return housekeeping.statuses(self._store, key, states, *ages)
 
     def cancel(self, job: str) -> None:
         """Stop the job after the chunks in hand. `retry` resumes it."""
@@ -121,24 +155,40 @@ class Client:
     def retry(self, job: str) -> None:
         """Finish a failed, cancelled or interrupted job, keeping the chunks that are done."""
         found = self._store.existing_job(job)
-        with Launcher(self._broker, self._store, self._runtime) as launcher:
-            if prepare_retry(self._store, found):
-                launcher.start(found)
+        launcher = self._prepared()
+        if prepare_retry(self._store, found):
+            _start(launcher, found)
 
     def purge(self, *jobs: str, older_than: timedelta | None = None) -> list[str]:
         """Delete these jobs, or all that ended at least `older_than` ago, and unused models. Returns the jobs' ids."""
-        if older_than is not None and not isinstance(older_than, timedelta):
-            raise InputError(f"older_than must be a timedelta, such as timedelta(days=7), got {older_than!r}.")
-        return housekeeping.purge(self._store, jobs, None if older_than is None else older_than.total_seconds())
+        return housekeeping.purge(self._store, jobs, _seconds("older_than", older_than))
 
-    def _path_of(self, model: Any, temporaries: ExitStack) -> Path:
+    def _prepared(self, writes_out: bool = False) -> Launcher:
+        launcher = self._launcher
+        if launcher is None or launcher.process != os.getpid():
+            launcher = self._launcher = Launcher(self._broker, self._store, self._runtime)
+        launcher.prepare(writes_out)
+        return launcher
+
+    def _place_of(self, model: Any, temporaries: ExitStack) -> Place:
         if isinstance(model, str | os.PathLike):
-            return Path(model)
+            return place_of(model)
         if not callable(getattr(model, "save", None)):
             raise InputError(f"the model must be a path or a fitted classifier, got {type(model).__name__}.")
         path = temporaries.enter_context(draft_folder(self._store.models)) / "model"
         model.save(path)
         return path
+
+
+def _start(launcher: Launcher, job: Job) -> None:
+    if warning := launcher.start(job):
+        warnings.warn(warning, RuntimeWarning, stacklevel=3)
+
+
+def _seconds(name: str, age: timedelta | None) -> float | None:
+    if age is not None and not isinstance(age, timedelta):
+        raise InputError(f"{name} must be a timedelta, such as timedelta(days=7), got {age!r}.")
+    return None if age is None else age.total_seconds()
 
 
 def _reading(read: Mapping[str, Any] | None) -> Reading:

@@ -7,6 +7,10 @@ class BrokerError(ProsknnError):
     """The broker cannot be reached, or did not take a message."""
 
 
+class BrokerBlockedError(BrokerError):
+    """The broker is short of memory or disk, and takes no messages until that passes."""
+
+
 class StoreError(ProsknnError):
     """The store, or a job's file in it, is missing, damaged or from a newer release."""
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from prosknn.errors import ProsknnError
 from prosknn.storage.atomic import sync_folder
 from prosknn.workers.errors import StoreError, cause_of
-from prosknn.workers.store.records import draft_folder
+from prosknn.workers.steps.launching import broker_at
+from prosknn.workers.store.files import draft_folder
 from prosknn.workers.store.root import Store
 
 
@@ -20,7 +21,14 @@ class Check(NamedTuple):
 
 def check_service(broker: str | None = None, store: str | os.PathLike[str] | None = None) -> list[Check]:
     """Check what is given, or else what PROSKNN_BROKER and PROSKNN_STORE name. Having neither is healthy."""
-    return [_run("broker", lambda: _describe_broker(broker)), _run("store", lambda: _describe_store(store))]
+    url = os.environ.get("PROSKNN_BROKER") if broker is None else broker
+    on_store = _run("store", lambda: _describe_store(store))
+    if not url:
+        return [Check("broker", True, "none set, so jobs run in the process that submits them"), on_store]
+    on_broker = _run("broker", lambda: _describe_broker(url))
+    if not (on_broker.healthy and on_store.healthy):
+        return [on_broker, on_store]
+    return [on_broker, on_store, _run("workers", lambda: _describe_workers(url, Store(store)))]
 
 
 def _run(name: str, describe: Callable[[], str]) -> Check:
@@ -30,18 +38,29 @@ def _run(name: str, describe: Callable[[], str]) -> Check:
         return Check(name, False, cause_of(error))
 
 
-def _describe_broker(url: str | None) -> str:
-    url = os.environ.get("PROSKNN_BROKER") if url is None else url
-    if not url:
-        return "none set, so jobs run in the process that submits them"
+def _describe_broker(url: str) -> str:
     from prosknn.workers.queue import topology
-    from prosknn.workers.queue.address import Address
-    from prosknn.workers.queue.broker import Broker
 
-    with Broker(Address.parse(url)) as broker:
+    with broker_at(url) as broker:
         waiting, workers = broker.count(topology.WORK)
         rejected, _ = broker.count(topology.REJECTED)
+        broker.probe()
     return f"{broker.address} (workers: {workers}, waiting tasks: {waiting}, rejected messages: {rejected})"
+
+
+def _describe_workers(url: str, store: Store) -> str:
+    from prosknn.workers.queue import claim, topology
+
+    with broker_at(url) as broker:
+        _, workers = broker.count(topology.WORK)
+        # A worker takes the claim before any work, so counting in this order misjudges none that is starting.
+        strangers = workers - broker.call(lambda channel: claim.check(channel, store))
+    if strangers > 0:
+        raise StoreError(
+            f"{strangers} of {workers} have not shown that they use this store, being of an earlier release. "
+            "Upgrade them: one on another store stalls every job."
+        )
+    return f"{workers}, all on this store" if workers else "none is connected, so jobs wait"
 
 
 def _describe_store(folder: str | os.PathLike[str] | None) -> str:

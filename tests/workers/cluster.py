@@ -2,11 +2,14 @@
 
 import itertools
 import json
+import shutil
 import subprocess
 import sys
+from collections import defaultdict
 from contextlib import contextmanager
 from typing import NamedTuple
 
+import amqp
 import numpy as np
 
 from prosknn.workers.client import Client
@@ -14,6 +17,7 @@ from prosknn.workers.queue import topology
 from prosknn.workers.queue.address import Address
 from tests.workers.processes import ROOT, Worker, environment
 from tests.workers.rabbit import wait_until
+from tests.workers.s3 import BUCKET
 
 SEED, CHUNK_ROWS, CHUNKS, PATIENCE = 7, 1000, 12, 120
 COLUMNS = ("labels", "probability", "exact", "leaves_visited", "rows_scanned")
@@ -33,6 +37,17 @@ def assert_same(found, expected):
     assert found.certificate == expected.certificate
     for name in COLUMNS:
         assert np.array_equal(getattr(found, name), getattr(expected, name)), name
+
+
+def fill_inbox(store, batch):
+    shutil.copytree(batch.model, store / "inbox" / "cbf.model", dirs_exist_ok=True)
+    shutil.copy(batch.queries_file, store / "inbox")
+
+
+def body(key="key", **fields):
+    """An intake message about the files of `fill_inbox`."""
+    message = {"version": 1, "key": key, "model": "inbox/cbf.model", "queries": "inbox/queries.npy", **fields}
+    return json.dumps(message).encode()
 
 
 class Faults:
@@ -73,10 +88,12 @@ class Cluster:
         self.client = Client(rabbit.url, self.store)
         self.workers, self._numbers = [], itertools.count()
 
-    def add_worker(self, url=None, **settings):
+    def add_worker(self, url=None, store=None, options=(), **settings):
         log = self.folder / f"worker-{next(self._numbers)}.log"
         settings["FAULTS"] = self.faults.folder
-        self.workers.append(Worker(url or self.rabbit.url, self.store, log, "tests.workers.faulty", **settings))
+        settings["PROSKNN_ALLOW"] = f"{self.folder / 'allowed'} s3://{BUCKET}"
+        place = url or self.rabbit.url, store or self.store
+        self.workers.append(Worker(*place, log, "tests.workers.faulty", options=options, **settings))
         return self.workers[-1]
 
     def scale(self, count):
@@ -96,9 +113,21 @@ class Cluster:
         worker.wait_until_connected()
         wait_until(lambda: any(f"child {pid} is" in worker.log.read_text() for pid in worker.children()), "a child")
 
-    def submit(self, key, model=None):
+    def submit(self, key, model=None, **options):
         model = model or self.batch.model
-        return self.client.submit(model, self.batch.queries, random_state=SEED, chunk_size=CHUNK_ROWS, key=key)
+        return self.client.submit(
+            model, self.batch.queries, random_state=SEED, chunk_size=CHUNK_ROWS, key=key, **options
+        )
+
+    def submit_small(self, key=None, model=None, **options):
+        return self.client.submit(model or self.batch.model, self.batch.queries[:20], key=key, **options)
+
+    def fill_inbox(self):
+        fill_inbox(self.store, self.batch)
+
+    def send(self, message, **properties):
+        with self.channel() as channel:
+            channel.basic_publish(amqp.Message(message, delivery_mode=2, **properties), "", "prosknn.intake")
 
     def submit_and_hold(self, key, chunk):
         """Returns the job, and the id of the child that is in the middle of `chunk` until the fault is cleared."""
@@ -137,12 +166,14 @@ class Cluster:
             queue = channel.queue_declare(exclusive=True).queue
             channel.queue_bind(queue, "prosknn.events", "job.*")
 
+            unread = defaultdict(list)
+
             def next_event(key):
-                while True:
+                while not unread[key]:
                     message = wait_until(lambda: channel.basic_get(queue, no_ack=True), f"an event about {key}")
                     event = json.loads(message.body)
                     assert message.delivery_info["routing_key"] == f"job.{event['state']}"
-                    if event["key"] == key:
-                        return event
+                    unread[event["key"]].append(event)
+                return unread[key].pop(0)
 
             yield next_event

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,8 @@ from prosknn.settings import Runtime, Settings
 from prosknn.workers.client import Client
 from tests.support import unavailable
 from tests.workers.cluster import CHUNK_ROWS, CHUNKS, SEED, Batch, Cluster
-from tests.workers.rabbit import Rabbit, installed
+from tests.workers.rabbit import Rabbit, free_ports, installed
+from tests.workers.s3 import S3, SECRET, s3_environment
 
 
 @pytest.fixture(autouse=True)
@@ -15,6 +18,30 @@ def _no_broker_or_store_of_the_user(monkeypatch, tmp_path):
     monkeypatch.delenv("PROSKNN_BROKER", raising=False)
     monkeypatch.delenv("PROSKNN_STORE", raising=False)
     monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "data-home"))
+
+
+@pytest.fixture(scope="package", autouse=True)
+def s3_port():
+    """Every client of object storage, here or in a worker, is pointed at this port before it is made."""
+    (port,) = free_ports(1)
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith("AWS_")]:
+            patch.delenv(name)
+        for name, value in s3_environment(port).items():
+            patch.setenv(name, value)
+        yield port
+
+
+@pytest.fixture(scope="package")
+def _shared_s3(s3_port, tmp_path_factory):
+    with S3(s3_port, tmp_path_factory.mktemp("s3")) as server:
+        yield server
+
+
+@pytest.fixture
+def s3(_shared_s3):
+    yield _shared_s3
+    _shared_s3.mend()
 
 
 @pytest.fixture(scope="package")
@@ -53,6 +80,7 @@ def rabbit(tmp_path_factory):
 def _shared_cluster(rabbit, batch, tmp_path_factory):
     cluster = Cluster(rabbit, tmp_path_factory.mktemp("cluster"), batch)
     yield cluster
+    cluster.client.close()
     for worker in cluster.workers:
         worker.kill()
 
@@ -64,4 +92,4 @@ def cluster(_shared_cluster):
     cluster.faults.clear_all()
     for path in cluster.folder.glob("*.log"):
         print(f"--- {path.name}\n{path.read_bytes()[earlier.get(path, 0) :].decode()}")  # shown if the test failed
-    assert cluster.rabbit.password not in cluster.logs()
+    assert not [secret for secret in (cluster.rabbit.password, SECRET) if secret in cluster.logs()]

@@ -2,8 +2,9 @@
 
 A worker's spawned child imports this module too. In the folder FAULTS names:
 
-KEY.STEP           the fault for that step ("plan", or a chunk's number) of the job with that key, while the file exists
+KEY.STEP           the fault for that step ("plan", "draft" or a chunk's number) of that key's job, while it exists
 KEY.STEP.visits    gets a line with the process's id each time the step is begun
+HASH.verify.visits likewise each time that model is read in full
 """
 
 import errno
@@ -20,11 +21,11 @@ from celery.signals import worker_process_init
 from prosknn.cli import main
 from prosknn.errors import FatalDeviceError
 from prosknn.workers.queue import dispatch
-from prosknn.workers.store import job
+from prosknn.workers.store import files
 
 FAULTS = Path(os.environ["FAULTS"])
 
-job.HEARTBEAT_SECONDS = 0.2
+files.HEARTBEAT_SECONDS = 0.2
 dispatch.SILENCE_SECONDS = 3
 dispatch.SWEEP_SECONDS = 0.5
 
@@ -42,6 +43,9 @@ def visit(key, step):
     if fault == "hold":
         while switch.exists():
             time.sleep(0.01)
+    elif fault == "compute":
+        while switch.exists():
+            sum(range(10_000))
     elif fault == "crash":
         signal.raise_signal(signal.SIGSEGV)
     elif fault == "memory":
@@ -64,8 +68,30 @@ def fill_disk(switch):
     sys.addaudithook(refuse_new_files)
 
 
+def count_verifications():
+    from prosknn.classifier.model import Model
+
+    load = Model.load
+
+    def counted(path, verify=False):
+        if verify:
+            visit(Path(path).name, "verify")
+        return load(path, verify)
+
+    Model.load = counted
+
+
 def add_faults(executor):
-    plan, label = executor.plan, executor.label
+    count_verifications()
+    plan, label, certify = executor.plan, executor.label, executor._certify
+
+    def certify_draft(self, job, *arguments, **which):
+        saved = certify(self, job, *arguments, **which)
+        if which:
+            visit(job.request.key, "draft")
+        return saved
+
+    executor._certify = certify_draft
     executor.plan = lambda self, job: visit(job.request.key, "plan") or plan(self, job)
     executor.label = lambda self, job, chunk: visit(job.request.key, chunk) or label(self, job, chunk)
 

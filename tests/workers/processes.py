@@ -18,10 +18,10 @@ def environment(**settings):
 
 
 class Worker:
-    def __init__(self, url, store, log, module="prosknn", threads=1, **settings):
+    def __init__(self, url, store, log, module="prosknn", threads=1, options=(), **settings):
         (self.metrics_port,) = free_ports(1)
         self.log = log
-        options = ["--device", "cpu", "--threads", str(threads), "--metrics-port", str(self.metrics_port)]
+        options = ["--device", "cpu", "--threads", str(threads), "--metrics-port", str(self.metrics_port), *options]
         with log.open("w") as output:
             self.process = subprocess.Popen(
                 [sys.executable, "-m", module, "worker", *options],

@@ -7,11 +7,14 @@ import signal
 import socket
 import subprocess
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import psutil
 
 SERVER = Path("/usr/lib/rabbitmq/bin/rabbitmq-server")
 DEPLOYED_CONFIG = Path(__file__).parents[2] / "deploy" / "rabbitmq.conf"
+_ERLANG_FLAGS = "+S 1:1 +sbwt none +sbwtdcpu none +sbwtdio none -kernel inet_dist_use_interface {127,0,0,1}"
 
 
 def installed():
@@ -103,9 +106,7 @@ class Rabbit:
             "RABBITMQ_CONF_ENV_FILE": str(folder / "env.conf"),
             "RABBITMQ_CONFIG_FILE": str(folder / "rabbitmq.conf"),
             "RABBITMQ_ENABLED_PLUGINS_FILE": str(folder / "plugins"),
-            "RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS": (
-                "+S 1:1 +sbwt none +sbwtdcpu none +sbwtdio none -kernel inet_dist_use_interface {127,0,0,1}"
-            ),
+            "RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS": _ERLANG_FLAGS,
         }
         self.epmd = self.server = None
 
@@ -139,6 +140,23 @@ class Rabbit:
         if self.server is not None:
             kill_group(self.server)
             self.server = None
+
+    @contextmanager
+    def memory_alarm(self):
+        self._control("set_vm_memory_high_watermark", "0")
+        try:
+            yield
+        finally:
+            self._control("set_vm_memory_high_watermark", "0.4")
+
+    def connections(self):
+        """Those that the broker holds, including any that it has not noticed being closed."""
+        sockets = (s for pid in group_members(self.server.pid) for s in psutil.Process(pid).net_connections())
+        return sum(s.laddr.port == self.port and s.status != psutil.CONN_LISTEN for s in sockets)
+
+    def _control(self, *arguments):
+        environment = {**self.environment, "RABBITMQ_CTL_ERL_ARGS": _ERLANG_FLAGS}
+        subprocess.run([SERVER.with_name("rabbitmqctl"), *arguments], env=environment, check=True, capture_output=True)
 
     def signal(self, number):
         os.killpg(self.server.pid, number)

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from prosknn import ProgressiveKNNClassifier, ProsknnError
+from prosknn import ProgressiveKNNClassifier, ProsknnError, load
 from prosknn.classifier.model import Model
 from prosknn.estimators.plan import Certificate, Plan
 from prosknn.settings import Runtime, Settings
+from prosknn.storage.directory import fingerprint
 from prosknn.workers.client import Client
 from prosknn.workers.steps.execution import chunk_rows
 from prosknn.workers.store.records import Options
@@ -44,6 +45,19 @@ def test_a_job_gives_the_librarys_answers_whatever_its_chunks(client, batch, chu
     status = client.status(job)
     assert (status.state, status.rows_done, status.rows_total) == ("done", 11_700, 11_700)
     assert status.certificate == batch.undisturbed.certificate
+
+
+def test_a_job_with_no_seed_gives_the_librarys_answers_and_keeps_its_protected_classes(client, batch, tmp_path):
+    y = np.where(batch.X[:, 60] > np.quantile(batch.X[:, 60], 0.99), "rare", batch.y)
+    ProgressiveKNNClassifier(leaf_size=100, protect="rare").fit(batch.X, y).save(path := tmp_path / "unseeded.model")
+    found = client.results(job := client.submit(path, batch.queries, chunk_size=CHUNK_ROWS))
+    assert_same(found, load(path).classify(batch.queries))
+    assert (found.certificate.basis, client.status(job).certificate.protected) == ("batch", ("rare",))
+    exact = load(path).classify(batch.queries, risk=0).labels
+    assert set(found.labels[exact == "rare"]) == {"rare"}
+    assert found.provenance == client.status(job).provenance
+    assert (found.provenance.model, found.provenance.seed) == (fingerprint(path), found.certificate.seed)
+    assert client.status(job).submitted <= found.provenance.started <= found.provenance.ended
 
 
 def test_an_exact_job_gives_the_oracles_labels_and_neighbours(client, batch):
@@ -260,8 +274,8 @@ def test_a_job_id_cannot_name_another_folder(client, verb):
 
 def test_a_newer_store_is_refused(store):
     store.mkdir()
-    (store / "store.json").write_text('{"format": 2, "more": true}')
-    with pytest.raises(ProsknnError, match=r"has format 2 .* Upgrade prosknn"):
+    (store / "store.json").write_text('{"format": 3, "more": true}')
+    with pytest.raises(ProsknnError, match=r"has format 3 .* Upgrade prosknn"):
         Client(store=store)
 
 
@@ -270,10 +284,14 @@ def test_chunks_shrink_as_queries_cost_more(batch):
     plan = Plan(Certificate(0.05, 0.95, "batch"), 0)
 
     def size(rows_per_query, threads=1, model=model):
-        return chunk_rows(model, replace(plan, rows_per_query=rows_per_query), 10**7, Options(), threads)
+        return chunk_rows(
+            model, replace(plan, rows_per_query=rows_per_query), 10**7, Options(), Runtime("cpu", threads)
+        )
 
     assert size(100) > size(100_000) > size(1_000_000) > size(10**9) > size(10**12) == 1
     assert size(100_000, threads=4) == pytest.approx(4 * size(100_000), rel=0.01)
+    block = model.block_rows(replace(plan, rows_per_query=100), Runtime("cpu", 1))
+    assert size(100) / block == pytest.approx(round(size(100) / block), rel=0.01)
     wide = Model.fit(np.tile(batch.X[:20], 8), batch.y[:20], Settings(), Runtime("cpu", 1))
     warping = Model.fit(batch.X[:20], batch.y[:20], Settings(metric="dtw"), Runtime("cpu", 1))
     assert size(100_000, model=warping) < size(100_000, model=wide) < size(100_000)

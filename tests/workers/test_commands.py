@@ -8,9 +8,12 @@ import signal
 
 import numpy as np
 import pytest
+import rasterio
 
+from prosknn import ProgressiveKNNClassifier
 from prosknn.workers.health import check_service
 from prosknn.workers.store.root import job_id_for
+from tests.formats.raster.samples import BANDS, write_raster
 from tests.support import run_prosknn, run_python
 from tests.workers.cluster import CHUNK_ROWS, CHUNKS, PATIENCE, SEED, Faults, assert_same
 from tests.workers.rabbit import reserve_port
@@ -60,6 +63,22 @@ def test_a_file_goes_from_submit_to_purge_with_its_ids_and_labels(prosknn, batch
 
     assert "Purged 1 job." in prosknn("purge", "--older-than", 0).stderr
     assert json.loads(prosknn("jobs", "--json").stdout) == []
+
+
+def test_a_scene_gives_the_map_that_classify_gives(prosknn, client, tmp_path):
+    pixels = BANDS.reshape(len(BANDS), -1).T
+    ProgressiveKNNClassifier().fit(pixels[::3], pixels[::3, 0] // 2000).save(model := tmp_path / "scene.model")
+    scene = write_raster(tmp_path / "scene.tif", np.where(np.arange(50) < 5, 0, BANDS), nodata=0)
+    prosknn("classify", model, scene, "--out", tmp_path / "direct.tif")
+    job = client.submit(model, scene, chunk_size=700, key="scene", out=tmp_path / "job.tif")
+    prosknn("results", job, "--out", tmp_path / "fetched.tif", "--probability", tmp_path / "probability.tif")
+    for name in ("job.tif", "fetched.tif"):
+        with rasterio.open(tmp_path / "direct.tif") as direct, rasterio.open(tmp_path / name) as found:
+            assert (found.transform, found.read().tolist()) == (direct.transform, direct.read().tolist())
+            assert json.loads(found.tags()["PROSKNN_JOB"])["job"] == job
+    assert (tmp_path / "probability.tif").is_file()
+    assert f"out          {tmp_path / 'job.tif'}" in prosknn("status", "--key", "scene").stdout
+    assert job in prosknn("jobs", "--state", "done", "--newer-than", 1).stdout
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])

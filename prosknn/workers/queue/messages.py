@@ -31,6 +31,10 @@ class Reading(_Strict):
     missing: _Text | None = None
     resample: int | None = None
     length: int | None = None
+    columns: list[_Text] = []
+    dequantize: _Text | None = None
+    bands_per_date: int | None = None
+    dates_per_band: int | None = None
 
 
 class _Required(_Strict):
@@ -41,6 +45,7 @@ class _Required(_Strict):
 
 
 class Submission(Options, _Required):  # the last base's fields come first, in error messages too
+    out: _Text | None = None
     read: Reading = Reading()
 
 

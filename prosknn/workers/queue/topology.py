@@ -1,7 +1,8 @@
-"""The exchanges and queues. RabbitMQ refuses to redeclare a queue with other arguments, so these are fixed for good."""
+"""The exchanges and queues. RabbitMQ refuses to redeclare a queue with other arguments, so these stay as they are."""
 
 from typing import Any
 
+from amqp.exceptions import PreconditionFailed
 from kombu import Exchange, Queue
 
 DELIVERY_LIMIT = 5  # redeliveries after which a task that keeps killing its process is given up
@@ -24,12 +25,27 @@ def _dead_lettering_to(queue: Queue, limit: int) -> dict[str, Any]:
     }
 
 
-DEAD = _quorum_queue("prosknn.dead", {})  # tasks given up on, until a worker records them as failed jobs
-REJECTED = _quorum_queue("prosknn.rejected", {})  # intake messages that made no job, kept for their senders
+# RabbitMQ 4 deletes a message after 20 redeliveries unless told otherwise, and 3.10 has no value for "never".
+_KEEPING = {"x-delivery-limit": 2**31 - 1}
+
+DEAD = _quorum_queue("prosknn.dead", _KEEPING)  # tasks given up on, until a worker records them as failed jobs
+REJECTED = _quorum_queue("prosknn.rejected", _KEEPING)  # intake messages that made no job, kept for their senders
 WORK = _quorum_queue("prosknn.work", _dead_lettering_to(DEAD, DELIVERY_LIMIT))
 INTAKE = _quorum_queue("prosknn.intake", _dead_lettering_to(REJECTED, 20))
+CLAIM = "prosknn.store"
+
+
+def claim_for(identity: str) -> Queue:
+    """An empty queue whose arguments hold the store's identity, so that the broker itself refuses any other."""
+    arguments = {"x-dead-letter-exchange": EXCHANGE.name, "x-dead-letter-routing-key": f"store.{identity}"}
+    return _quorum_queue(CLAIM, arguments)
 
 
 def declare(channel: Any) -> None:
-    for entity in (EVENTS, DEAD, REJECTED, WORK, INTAKE):
+    for queue in (DEAD, REJECTED):
+        try:
+            queue(channel).declare()
+        except PreconditionFailed:  # release 0.1.0 declared it, with no limit. py-amqp has opened the channel again
+            _quorum_queue(queue.name, {})(channel).declare()
+    for entity in (EVENTS, WORK, INTAKE):
         entity(channel).declare()

@@ -1,30 +1,40 @@
 """Checking a job and recording it in the store. What would fail a worker later fails here instead."""
 
 import secrets
+from contextlib import ExitStack, suppress
 from datetime import UTC, datetime
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pydantic import ValidationError
 
 from prosknn.classifier.model import Model
 from prosknn.errors import InputError
-from prosknn.formats.cells import quoted
+from prosknn.formats.cells import printable, quoted
 from prosknn.formats.reading import Expectation, ReadOptions, Table, read_table
+from prosknn.formats.writing import is_map
 from prosknn.index.source import as_rows
 from prosknn.limits import MAX_ROWS
 from prosknn.settings import check_bound, check_count
-from prosknn.storage.atomic import sync_folder
-from prosknn.workers.errors import StoreError, cause_of
-from prosknn.workers.queue.messages import MAX_KEY_CHARACTERS, Reading, Submission, describe
-from prosknn.workers.store.inputs import holds, write_inputs
+from prosknn.storage.atomic import sync
+from prosknn.storage.remote import Progress, fetched
+from prosknn.workers.errors import BrokerError, StoreError, cause_of
+from prosknn.workers.queue.messages import MAX_KEY_CHARACTERS, Reading, describe
+from prosknn.workers.steps.places import Place
+from prosknn.workers.store import usage
+from prosknn.workers.store.files import draft_folder, rename_if_first
+from prosknn.workers.store.inputs import holds, write_inputs, write_sample
 from prosknn.workers.store.job import Job
 from prosknn.workers.store.models import SourceModel, copy_model
-from prosknn.workers.store.records import Options, Request, draft_folder, rename_if_first
+from prosknn.workers.store.records import Options, Request
 from prosknn.workers.store.root import Store, job_id_for
 
+if TYPE_CHECKING:
+    from prosknn.workers.queue.broker import Broker
+
+HEAD_START_BYTES = 32 << 20  # fewer are copied before a worker could begin
 _SEEDS = 2**63
 
 
@@ -46,9 +56,15 @@ def check_key(key: object) -> None:
         raise InputError(f"a key must be 1 to {MAX_KEY_CHARACTERS} printable characters, got {quoted(key)}.")
 
 
-def read_queries_file(store: Store, path: Path, reading: Reading, model: Model) -> Table:
-    options = ReadOptions(**{**reading.model_dump(), "ignore_columns": tuple(reading.ignore_columns)})
-    return read_table(path, options, expect=Expectation.of(model), scratch=store.jobs)
+def read_queries_file(
+    store: Store, place: Place, reading: Reading, model: Model, temporaries: ExitStack, progress: Progress | None = None
+) -> Table:
+    """The table may be mapped from a download, which lasts as long as `temporaries`."""
+    path = temporaries.enter_context(fetched(str(place), store.jobs, progress))
+    given: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value for name, value in reading.model_dump().items()
+    }
+    return read_table(path, ReadOptions(**given), expect=Expectation.of(model), scratch=store.jobs, progress=progress)
 
 
 def table_of(queries: Any, model: Model) -> Table:
@@ -67,63 +83,79 @@ def record(
     table: Table,
     options: Options,
     key: str | None,
-    *,
-    for_workers: bool,
-    message: Submission | None = None,
+    broker: "Broker | None",
+    message: dict[str, Any] | None = None,
 ) -> Job:
-    """Record a job, or find the one that has this key. From here on it cannot be lost."""
-    source.model.check_queries(table.X)
+    """Record a job for the workers of `broker`, or find the one that has this key. From here on it cannot be lost."""
+    if options.out is not None and is_map(Path(options.out)) and table.grid is None:
+        raise InputError(f"{printable(options.out)}: only rasters give a map. Write a .csv, .tsv, .jsonl or .parquet.")
     job = store.job(job_id_for(key))
-    seeds = (options.seed, source.model.settings.seed, secrets.randbelow(_SEEDS))
-    request = Request(
-        submitted=datetime.now(UTC),
-        key=key,
-        options=options,
-        seed=next(seed for seed in seeds if seed is not None),
-        rows=len(table.X),
-        model=source.name,
-        model_source=source.path.absolute().as_uri(),
-        message=None if message is None else message.model_dump(exclude_defaults=True),
-    )
     try:
-        if not job.exists() and _write(store, job, request, source, table, for_workers):
+        request = Request(
+            submitted=datetime.fromtimestamp(store.now(), UTC),
+            nonce=secrets.token_hex(8),
+            key=key,
+            options=options,
+            seed=source.model.seed if options.seed is None else options.seed,
+            rows=len(table.X),
+            model=source.name,
+            model_source=source.uri,
+            message=message,
+        )
+        if not job.exists() and _write(store, job, request, source, table, broker):
             return job
     except OSError as error:
         raise StoreError(f"cannot record the job in the store {store.root}: {cause_of(error)}.") from None
     _check_same(job, request, table)
-    return job
+    return store.job(job.id)
 
 
-def _write(store: Store, job: Job, request: Request, source: SourceModel, table: Table, for_workers: bool) -> bool:
+def _write(
+    store: Store, job: Job, request: Request, source: SourceModel, table: Table, broker: "Broker | None"
+) -> bool:
     """False if another process has just recorded a job with the same key."""
-    with draft_folder(store.jobs) as draft:
-        Job.initialise(draft, request)  # first, so that `purge` sees the model as in use
-        copy_model(store, source.path, source.name)
-        write_inputs(draft, table, source.model.classes)
-        sync_folder(draft)
-        # Before the job exists, so that there is no moment at which nobody looks after it.
-        if for_workers:
-            job.mark_open()
-        else:
-            (draft / job.heartbeat.name).touch()
-        return rename_if_first(draft, job.folder)
+    use, first = usage.use_of(store, job.id, request), False
+    try:
+        usage.record_use(use)
+        copy_model(store, source.files, source.name)
+        with draft_folder(store.jobs) as draft:
+            Job.initialise(draft, request)
+            if broker is not None and table.X.nbytes >= HEAD_START_BYTES and store.format() != 1:
+                job.has_head_start = _give_head_start(broker, job, draft, request, source.model, table)
+            source.model.check_queries(table.X)
+            write_inputs(draft, table, source.model.classes)
+            # Before the job exists, so that there is no moment at which nobody looks after it.
+            marker = draft / job.heartbeat.name if broker is None else job.open_marker
+            marker.touch()
+            written = [path for path in draft.glob("*.*") if not path.name.startswith(".")]  # not a worker's drafts
+            for path in (*written, draft, marker.parent, use.parent, store.uses):
+                sync(path)
+            first = rename_if_first(draft, job.folder)
+    finally:
+        if not first and not _is_recorded(store, job.id, request):
+            usage.release(store, use)
+    return first
 
 
-def record_message(store: Store, message: Submission) -> Job:
-    """Record the job of an intake message. A repeat is recognised without its files, which may be gone by now."""
-    check_key(message.key)
-    job = store.job(job_id_for(message.key))
-    if job.exists() and job.request.message == message.model_dump(exclude_defaults=True):
-        return job
-    options = checked_options(**message.model_dump(include=set(Options.model_fields)))
-    model, queries = store.inside(message.model), store.inside(message.queries)
-    for path in model.glob("*"):
-        store.inside(str(Path(message.model, path.name)))
-    if not queries.is_file():
-        raise InputError(f"there is no file {message.queries!r} in the store.")
-    source = SourceModel.open(model)
-    table = read_queries_file(store, queries, message.read, source.model)
-    return record(store, source, table, options, message.key, for_workers=True, message=message)
+def _give_head_start(broker: "Broker", job: Job, draft: Path, request: Request, model: Model, table: Table) -> bool:
+    """Write the rows that certify the batch first, and have a worker search them while the rest is copied."""
+    from prosknn.workers.queue.dispatch import enqueue_draft
+
+    options = request.options
+    rows = model.draw(table.X, risk=options.risk, confidence=options.confidence, seed=request.seed)
+    if not (options.certify and len(rows)):
+        return False
+    write_sample(draft, rows, table.X[rows])
+    with suppress(BrokerError):
+        enqueue_draft(broker, job, draft)
+        return True
+    return False
+
+
+def _is_recorded(store: Store, job_id: str, request: Request) -> bool:
+    with suppress(StoreError):
+        return store.job(job_id).request.nonce == request.nonce
+    return False
 
 
 def _check_same(job: Job, request: Request, table: Table) -> None:

@@ -1,22 +1,48 @@
 """Listing, cancelling and purging jobs. None of it needs the broker."""
 
-import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 from prosknn.errors import InputError
-from prosknn.workers.errors import JobError
+from prosknn.formats.cells import quoted
+from prosknn.workers.errors import JobError, StoreError
+from prosknn.workers.store import outbox, usage
+from prosknn.workers.store.files import remove_folder
 from prosknn.workers.store.job import Job
-from prosknn.workers.store.records import remove_folder
-from prosknn.workers.store.root import Store
-from prosknn.workers.store.status import JobStatus, status_of
+from prosknn.workers.store.root import Store, job_id_for
+from prosknn.workers.store.status import ENDINGS, STATES, JobStatus, state_of, status_of
 
 
-def statuses(store: Store) -> list[JobStatus]:
+def find(store: Store, job_id: str | None, key: str | None) -> Job:
+    if key is None:
+        return store.existing_job(job_id)
+    if job_id is not None:
+        raise InputError("name the job by its id or by its key, not by both.")
+    if not (job := store.job(job_id_for(key))).exists():
+        raise JobError(f"there is no job with the key {quoted(key)} in the store {store.root}.")
+    return job
+
+
+def statuses(
+    store: Store,
+    key: str | None = None,
+    states: Iterable[str] = (),
+    older_than: float | None = None,
+    newer_than: float | None = None,
+) -> list[JobStatus]:
+    """The jobs that pass every filter given, oldest first. Ages are in seconds since submission."""
+    wanted = set(states)
+    if unknown := wanted - set(STATES):
+        raise InputError(f"{quoted(unknown.pop())} is not a state. The states are {', '.join(STATES)}.")
     found = []
-    for job in store.all_jobs():
+    for job in store.all_jobs() if key is None else [store.job(job_id_for(key))]:
         with suppress(JobError):  # purged since the listing
-            found.append(status_of(job))
+            if not wanted or _state_or_failed(job) in wanted:
+                found.append(status_of(job))
+    found = [status for status in found if not wanted or status.state in wanted]
+    if found and (older_than, newer_than) != (None, None):
+        now, least, most = store.now(), older_than or -float("inf"), float("inf") if newer_than is None else newer_than
+        found = [status for status in found if least <= now - status.submitted.timestamp() < most]
     return sorted(found, key=lambda status: status.submitted)
 
 
@@ -36,12 +62,42 @@ def purge(store: Store, job_ids: Sequence[str], older_than: float | None) -> lis
         for job in jobs:
             if job.is_active() and not job.has_ended():
                 raise JobError(f"job {job.id} has not ended. `prosknn cancel {job.id}` stops it.")
-    elif older_than >= 0:
-        jobs = [job for job in store.all_jobs() if job.has_ended() and time.time() - job.last_change() >= older_than]
-    else:
+    elif not older_than >= 0:
         raise InputError("the age of the jobs to purge must be 0 or more.")
-    for job in jobs:
-        job.open_marker.unlink(missing_ok=True)
-        remove_folder(job.folder)
-    store.remove_unused()
+    elif store.format() is None:
+        return []
+    else:
+        ended = [(job, job.last_change()) for job in store.all_jobs() if job.has_ended()]
+        latest = store.now() - older_than
+        jobs = [job for job, changed in ended if not older_than or changed <= latest]
+    usage.record_unlisted_uses(store)
+    for job in sorted(jobs, key=Job.is_open):  # on a full disk, the closed ones make room for the others' events
+        _delete(store, job)
+    if older_than is not None:
+        usage.remove_leftovers(store)
     return [job.id for job in jobs]
+
+
+def _delete(store: Store, job: Job) -> None:
+    try:
+        uses = [usage.use_of(store, job.id, job.request)]
+    except StoreError:
+        uses = list(store.uses.glob(f"*/{job.id}-*"))
+    with suppress(JobError):  # another process has purged it
+        if job.is_open() and (status := status_of(job)).state in ENDINGS:
+            event = outbox.keep(store, status)
+            try:
+                job.open_marker.unlink()
+            except FileNotFoundError:  # announced meanwhile
+                event.unlink(missing_ok=True)
+    remove_folder(job.folder)
+    for use in uses:
+        usage.release(store, use)
+
+
+def _state_or_failed(job: Job) -> str:
+    """Far cheaper than a whole status, which only the jobs that pass need."""
+    try:
+        return state_of(job) if job.request else "failed"
+    except StoreError:
+        return "failed"

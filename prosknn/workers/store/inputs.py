@@ -4,6 +4,8 @@ queries.npy                    the rows, in the type that they came in
 classes.npy or classes.json    the model's, so that results can be read without it; JSON holds Python objects
 ids.npy, id_text.npy           if the rows have ids: their values, or offsets into their UTF-8 text
 labels.npy                     if the rows have labels: indices into the classes, or -1
+grid.json                      if the rows are a scene's pixels: where they lie
+sample.npy, sample_numbers.npy for a large batch: the rows that certify it, which are written first
 """
 
 import json
@@ -12,6 +14,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -36,10 +39,21 @@ def write_inputs(folder: Path, table: Table, classes: np.ndarray) -> None:
         _copy(folder / "id_text.npy", table.ids.data)
     elif table.ids is not None:
         _copy(folder / "ids.npy", table.ids)
+    if table.grid is not None:
+        (folder / "grid.json").write_text(json.dumps(table.grid))
     if table.labels is not None:
         index = {label: code for code, label in enumerate(classes.tolist())}
         codes = (np.array([index.get(label, -1) for label in b.tolist()], np.int32) for b in _blocks(table.labels))
         _write(folder / "labels.npy", np.dtype(np.int32), table.labels.shape, codes)
+
+
+def write_sample(folder: Path, numbers: np.ndarray, rows: np.ndarray) -> None:
+    _copy(folder / "sample_numbers.npy", numbers)
+    _copy(folder / "sample.npy", rows)
+
+
+def read_sample(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    return _read(folder / "sample_numbers.npy"), _read(folder / "sample.npy")
 
 
 def read_queries(folder: Path) -> np.ndarray:
@@ -64,14 +78,26 @@ def read_label_codes(folder: Path) -> np.ndarray | None:
     return _read(folder / "labels.npy") if (folder / "labels.npy").exists() else None
 
 
+def read_grid(folder: Path) -> dict[str, Any] | None:
+    if not (path := folder / "grid.json").exists():
+        return None
+    with _reading(path):
+        return dict(json.loads(path.read_bytes()))
+
+
 def holds(folder: Path, table: Table) -> bool:
-    """Whether the job in `folder` has the table's rows and ids."""
+    """Whether the job in `folder` has the table's rows, ids and grid."""
     held = Table(read_queries(folder), ids=read_ids(folder))
     step = min(_rows_per_block(table.X), _BLOCK_ROWS)
-    return held.X.shape == table.X.shape and all(
-        np.array_equal(held.X[start : start + step], table.X[start : start + step])
-        and held.row_ids(start, start + step).tolist() == table.row_ids(start, start + step).tolist()
-        for start in range(0, len(table.X), step)
+    same_grid = json.dumps(read_grid(folder)) == json.dumps(table.grid)
+    return (
+        same_grid
+        and held.X.shape == table.X.shape
+        and all(
+            np.array_equal(held.X[start : start + step], table.X[start : start + step])
+            and held.row_ids(start, start + step).tolist() == table.row_ids(start, start + step).tolist()
+            for start in range(0, len(table.X), step)
+        )
     )
 
 
@@ -86,7 +112,7 @@ def _write(path: Path, dtype: np.dtype, shape: tuple[int, ...], blocks: Iterable
         syncing: Future[None] | None = None
         for block in blocks:
             file.write(np.ascontiguousarray(block).reshape(-1).view(np.uint8).data)
-            if syncing is None or (syncing.done() and syncing.exception() is None):
+            if file.tell() >= _BLOCK_BYTES and (syncing is None or (syncing.done() and syncing.exception() is None)):
                 syncing = syncer.submit(os.fsync, file.fileno())
         if syncing is not None:
             syncing.result()  # the system reports a failed write to one sync only

@@ -1,30 +1,32 @@
 """The folder that clients and workers share.
 
 store.json        the format version
+identity          a random name, by which the broker knows its store
 models/HASH/      a copy of each model in use, by content
 jobs/ID/          each job's files
+uses/HASH/        an empty file for each job that needs that model: see `usage`
 open/ID           an empty file for each job in the workers' care; its time is the job's last sign of life
-swept             an empty file; its time is when a worker last asked for a look at the open jobs
+outbox/           the events of jobs that were purged or retried before their end was announced
+swept, clock      empty files; their times are when a worker last asked for a sweep, and the store's own clock
 """
 
 import hashlib
 import os
 import re
 import secrets
-import shutil
-import time
 from contextlib import suppress
 from pathlib import Path
 
 from prosknn.errors import InputError
-from prosknn.storage.atomic import atomic_file
+from prosknn.storage.atomic import atomic_file, sync
 from prosknn.workers.errors import JobError, StoreError
+from prosknn.workers.store.files import draft_folder, names_in, revalidate, store_time
 from prosknn.workers.store.job import Job
-from prosknn.workers.store.records import DRAFTS, FINGERPRINT, FORMAT, Request, Stamp, draft_folder, rename_if_first
+from prosknn.workers.store.records import FORMAT, Stamp
 
+OWN_NAMES = ("store.json", "identity", "models", "jobs", "uses", "open", "outbox", "swept", "clock")
 _ID_DIGITS = 20
 _JOB_ID = re.compile(f"[0-9a-f]{{{_ID_DIGITS}}}")
-_ABANDONED_SECONDS = 24 * 3600  # no live process leaves a draft untouched for this long
 
 
 def default_folder() -> Path:
@@ -41,20 +43,43 @@ class Store:
     def __init__(self, folder: str | os.PathLike[str] | None = None) -> None:
         self.root = Path(folder or os.environ.get("PROSKNN_STORE") or default_folder()).expanduser().resolve()
         self.models, self.jobs, self.open = self.root / "models", self.root / "jobs", self.root / "open"
-        self.swept, self._stamp = self.root / "swept", self.root / "store.json"
+        self.uses, self.outbox, self.swept = self.root / "uses", self.root / "outbox", self.root / "swept"
+        self._stamp, self._identity = self.root / "store.json", self.root / "identity"
         if self.root.exists() and not self.root.is_dir():
             raise StoreError(f"the store {self.root} is not a folder. Correct --store or PROSKNN_STORE.")
-        if self._stamp.exists() and (found := Stamp.read(self._stamp).format) > FORMAT:
+        if (found := self.format()) is not None and found > FORMAT:
             raise StoreError(
                 f"the store {self.root} has format {found} and this release reads up to {FORMAT}. Upgrade prosknn."
             )
 
+    def format(self) -> int | None:
+        """None until the store is made."""
+        return Stamp.read(self._stamp).format if self._stamp.exists() else None
+
+    def set_format(self) -> None:
+        with atomic_file(self._stamp) as file:
+            file.write(Stamp(format=FORMAT).to_bytes())
+
+    def identity(self) -> str | None:
+        """None if there is none to read, as in an empty folder where a mount has failed."""
+        revalidate(self.root)
+        with suppress(FileNotFoundError):
+            return self._identity.read_bytes().decode(errors="replace").strip()[:64]
+        return None
+
     def create(self) -> None:
-        for folder in (self.models, self.jobs, self.open):
-            folder.mkdir(parents=True, exist_ok=True)
-        if not self._stamp.exists():
-            with atomic_file(self._stamp) as file:
-                file.write(Stamp(format=FORMAT).to_bytes())
+        """Add whatever is missing. A store of format 1 stays so, and its release ignores the additions."""
+        missing = set(OWN_NAMES) - names_in(self.root)
+        for folder in (self.models, self.jobs, self.open, self.uses, self.outbox):
+            if folder.name in missing:
+                folder.mkdir(parents=True, exist_ok=True)
+        if self._stamp.name in missing:
+            self.set_format()
+        if self._identity.name in missing:
+            self._make_identity()
+
+    def now(self) -> float:
+        return store_time(self.root)
 
     def job(self, job_id: object) -> Job:
         """The job of that id, which need not exist. Every id passes here, so none can name another path."""
@@ -70,47 +95,28 @@ class Store:
             raise JobError(f"there is no job {job.id} in the store {self.root}. Check the id and --store.")
         return job
 
+    def draft_of(self, job: Job, name: object) -> Job:
+        """The job as its submitter is still writing it."""
+        if not isinstance(name, str) or not re.fullmatch(r"\.draft-[0-9a-f]+", name):
+            raise InputError(f"{name!r:.60} is not the name of a draft.")
+        return Job(job.id, self.jobs / name, job.open_marker)
+
     def all_jobs(self) -> list[Job]:
         return self._jobs_named_in(self.jobs)
 
     def open_jobs(self) -> list[Job]:
         return self._jobs_named_in(self.open)
 
-    def inside(self, name: str) -> Path:
-        """The path that a message names. It must lie in the store, wherever its links lead."""
-        try:
-            path = (self.root / name).resolve()
-        except (ValueError, RuntimeError, OSError):
-            raise InputError(f"{name!r} is not a usable path.") from None
-        if Path(name).is_absolute() or self.root not in path.parents:
-            raise InputError(f"{name!r} is outside the store. Name files by their path from the store's root.")
-        return path
-
-    def remove_unused(self) -> None:
-        """Remove what killed processes left behind, and the models that no job uses."""
-        for draft in (*self.jobs.glob(DRAFTS), *self.models.glob(DRAFTS)):
-            with suppress(FileNotFoundError):
-                if time.time() - max(path.stat().st_mtime for path in (draft, *draft.rglob("*"))) > _ABANDONED_SECONDS:
-                    shutil.rmtree(draft, ignore_errors=True)
-        in_use = self._models_in_use()
-        for model in list(self.models.glob("*")):
-            if re.match(FINGERPRINT, model.name) and model.name not in in_use:
-                self._remove_model(model)
-
-    def _remove_model(self, model: Path) -> None:
-        # A submitter writes its request before it looks for the model, so the second look finds any new user.
-        with draft_folder(self.models) as bin_, suppress(FileNotFoundError):
-            aside = model.rename(bin_ / model.name)
-            if model.name in self._models_in_use():
-                rename_if_first(aside, model)
-
-    def _models_in_use(self) -> set[str]:
-        names = set()
-        for pattern in (DRAFTS, "[0-9a-f]*"):  # drafts first, since they turn into jobs
-            for path in list(self.jobs.glob(f"{pattern}/request.json")):
-                with suppress(StoreError):
-                    names.add(Request.read(path).model)
-        return names
-
     def _jobs_named_in(self, folder: Path) -> list[Job]:
-        return [self.job(path.name) for path in sorted(folder.glob("*")) if _JOB_ID.fullmatch(path.name)]
+        return [self.job(name) for name in sorted(names_in(folder)) if _JOB_ID.fullmatch(name)]
+
+    def _make_identity(self) -> None:
+        with draft_folder(self.root) as draft:
+            (path := draft / "identity").write_text(f"{secrets.token_hex(8)}\n")
+            sync(path)
+            try:
+                os.link(path, self._identity)  # of several processes, the first decides
+            except OSError:
+                if self.identity() is None:  # the file system has no links
+                    path.replace(self._identity)
+        sync(self.root)

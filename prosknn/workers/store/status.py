@@ -11,36 +11,63 @@ from prosknn.workers.store.job import Job
 if TYPE_CHECKING:
     from prosknn.estimators.certificate import Certificate
 
+ENDINGS = ("done", "failed", "cancelled")
+STATES = ("queued", "running", "interrupted", *ENDINGS)
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What made a job's labels, and when. Times are in UTC, by the store's clock."""
+
+    model: str
+    """The model's fingerprint: the `sha256` in its manifest."""
+    prosknn: str | None
+    """The release that certified the job. None before that, and for jobs that release 0.1.0 certified."""
+    seed: int
+    """Given as `random_state` or `--seed`, it repeats the job."""
+    started: datetime | None
+    ended: datetime | None
+    """When the last row was labelled, or the job failed or was cancelled."""
+
 
 @dataclass(frozen=True)
 class JobStatus:
+    """A job's state and progress, as `Client.status` gives them."""
+
     job: str
-    state: str  # "queued", "running", "interrupted", "done", "failed" or "cancelled"
+    state: str  # one of STATES
     rows_done: int
     rows_total: int
     submitted: datetime
     key: str | None = None
     certificate: "Certificate | None" = None  # once the job is certified
     error: str | None = None  # why it failed
+    out: str | None = None  # where the results are, once the job is done
+    provenance: Provenance | None = None  # None only if the job's record is damaged
 
 
-def as_plain(status: JobStatus) -> dict[str, Any]:
-    return {**dataclasses.asdict(status), "submitted": status.submitted.strftime("%Y-%m-%dT%H:%M:%SZ")}
+def as_plain(record: Any) -> dict[str, Any]:
+    """A dataclass as JSON's types."""
+
+    def plain(fields: list[tuple[str, Any]]) -> dict[str, Any]:
+        return {name: f"{v:%Y-%m-%dT%H:%M:%SZ}" if isinstance(v, datetime) else v for name, v in fields}
+
+    return dataclasses.asdict(record, dict_factory=plain)
 
 
 def state_of(job: Job) -> str:
-    # In this order: a job is active until after it has ended, so one that ends just now is not "interrupted".
-    active, ending = job.is_active(), job.ending()
-    if ending or not active:
-        return ending or "interrupted"
-    return "running" if job.is_planned() or job.started.exists() else "queued"
+    if ending := job.ending():
+        return ending
+    if job.is_active():
+        return "running" if job.has_started() else "queued"
+    return job.ending() or "interrupted"  # a job is active until after it has ended, which may have been just now
 
 
 def status_of(job: Job) -> JobStatus:
     """A job with a damaged record counts as failed, so that it can be listed and purged like any other."""
     try:
         state = state_of(job)
-        return JobStatus(
+        status = JobStatus(
             job=job.id,
             state=state,
             rows_done=sum(len(job.rows_of(chunk)) for chunk in job.finished_chunks()),
@@ -49,11 +76,21 @@ def status_of(job: Job) -> JobStatus:
             key=job.request.key,
             certificate=certificate_of(job) if job.is_planned() else None,
             error=job.cause() if state == "failed" else None,
+            out=job.request.options.out,
+            provenance=provenance_of(job, state),
         )
     except StoreError as error:
-        if not job.exists():
-            raise JobError(f"job {job.id} was purged.") from None
-        return JobStatus(job.id, "failed", 0, 0, datetime.fromtimestamp(job.last_change(), UTC), error=str(error))
+        status = JobStatus(job.id, "failed", 0, 0, datetime.fromtimestamp(job.last_change(), UTC), error=str(error))
+    if not job.is_current():  # its files vanished while they were read
+        raise JobError(f"job {job.id} was purged.")
+    return status
+
+
+def provenance_of(job: Job, state: str) -> Provenance:
+    times = job.start_time(), job.end_time(state) if state in ENDINGS else None
+    started, ended = (datetime.fromtimestamp(time, UTC) if time else None for time in times)
+    release = job.layout.release if job.is_planned() else None
+    return Provenance(job.request.model, release, job.request.seed, started, ended)
 
 
 def certificate_of(job: Job) -> "Certificate":

@@ -1,1 +1,1 @@
-"""The Celery worker: `app` starts it, `consumers` runs in its parent process, and `tasks` in its child."""
+"""The Celery worker. `app` starts it; its parent runs `consumers` and the `watchdog`, and its child the `tasks`."""

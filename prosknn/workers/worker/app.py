@@ -6,12 +6,15 @@ spawned, not forked, because neither CUDA nor OpenMP survives a fork.
 
 import logging
 import os
+import secrets
 import socket
 import sys
+import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import replace
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -23,9 +26,10 @@ from celery.exceptions import SecurityWarning
 from prosknn.errors import DeviceError
 from prosknn.formats.cells import printable
 from prosknn.workers.queue import topology
-from prosknn.workers.queue.address import Address
 from prosknn.workers.queue.metrics import serving_metrics
 from prosknn.workers.store.root import Store
+from prosknn.workers.worker.options import WorkerOptions
+from prosknn.workers.worker.watchdog import Watchdog
 
 log = logging.getLogger("prosknn")
 
@@ -54,16 +58,11 @@ _CELERY_SETTINGS = {
 }
 
 
-@dataclass(frozen=True)
-class WorkerOptions:
-    address: Address
-    store: Path
-    device: str
-    threads: int | None
-
-
 class App(Celery):
     """Connects to the worker's address and no other: Celery would fall back to a broker on localhost."""
+
+    watchdog: Watchdog
+    refusal: Exception | None = None  # why the worker stopped of its own accord
 
     def connection_for_read(self, url: str | None = None, heartbeat: float | None = None, **_: Any) -> kombu.Connection:
         return self.conf.prosknn.address.connection(heartbeat)
@@ -75,16 +74,21 @@ def run_worker(options: WorkerOptions, metrics_host: str, metrics_port: int | No
     """Serve until SIGTERM or Ctrl-C. Returns the exit status."""
     _set_up_logging()
     _prepare_environment(options.threads)
-    Store(options.store).create()
+    store = Store(options.store)
     _check_device(options.device)
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         log.warning("This worker runs as root. Give it a user of its own.")
         warnings.simplefilter("ignore", SecurityWarning)  # Celery's advice names an option that we do not have
     app = App("prosknn", fixups=[])
-    app.conf.update(_CELERY_SETTINGS, prosknn=options, broker_heartbeat=options.address.heartbeat)
-    with serving_metrics(metrics_host, metrics_port):
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="prosknn-worker-")))
+        # Containers may share a host name and a process id.
+        name = f"prosknn-{os.getpid()}-{secrets.token_hex(3)}@{socket.gethostname()}"
+        options = replace(options, name=name, folder=folder)
+        app.conf.update(_CELERY_SETTINGS, prosknn=options, broker_heartbeat=options.address.heartbeat)
+        stack.enter_context(serving_metrics(metrics_host, metrics_port, store, folder))
         worker = app.Worker(
-            hostname=f"prosknn-{os.getpid()}@{socket.gethostname()}",
+            hostname=options.name,
             pool_cls="prefork",
             concurrency=1,
             quiet=True,
@@ -93,7 +97,10 @@ def run_worker(options: WorkerOptions, metrics_host: str, metrics_port: int | No
             without_heartbeat=True,
         )
         log.info("starting: store=%s device=%s threads=%s", options.store, options.device, options.threads or "all")
+        app.watchdog = stack.enter_context(Watchdog(worker, options.progress_file, options.stall_timeout))
         worker.start()
+    if app.refusal is not None:
+        raise app.refusal
     return worker.exitcode or 0
 
 

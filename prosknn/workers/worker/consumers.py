@@ -1,27 +1,31 @@
-"""What a worker's parent does besides handing tasks to its child: intake, dead tasks, crashes and sweeps."""
+"""What a worker's parent does besides handing tasks to its child: intake, dead tasks and sweeps."""
 
 import json
 import logging
-from collections.abc import Callable
-from contextlib import suppress
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, ClassVar
 
 import amqp
+from amqp.exceptions import RecoverableConnectionError
 from celery import bootsteps
-from celery.exceptions import WorkerLostError
-from celery.worker import consumer, request
+from celery.exceptions import WorkerShutdown
+from celery.worker import consumer
 from kombu.common import ignore_errors
 
 from prosknn.errors import InputError, ProsknnError
-from prosknn.workers.errors import BrokerError, cause_of
+from prosknn.workers.errors import BrokerError, StoreError, cause_of
 from prosknn.workers.queue import dispatch, topology
 from prosknn.workers.queue.broker import Broker
+from prosknn.workers.queue.claim import check, claim
 from prosknn.workers.queue.messages import parse_submission
 from prosknn.workers.queue.metrics import metrics
+from prosknn.workers.store import usage
 from prosknn.workers.store.root import Store
 
-DEVICE_FAILURE_STATUS = 75  # a child that exits with it has written down why
+_RETRY_SECONDS = 1.0
 
 log = logging.getLogger("prosknn")
 
@@ -33,19 +37,25 @@ class ServiceConsumer(bootsteps.StartStopStep):
 
     def __init__(self, parent: Any, **kwargs: Any) -> None:
         super().__init__(parent, **kwargs)
-        options = parent.app.conf.prosknn
+        self.options = options = parent.app.conf.prosknn
         self.store, self.broker = Store(options.store), Broker(options.address)
         self.channel: Any = None
         self.timer: Any = None
+        self.app, self.clock = parent.app, parent.timer
+        self.trouble: str | None = None
 
     def start(self, parent: Any) -> None:
         self.channel = parent.connection.channel()
         topology.declare(self.channel)
+        with self._stopping_if_refused():
+            self._join()
         self.channel.basic_qos(0, 1, False)
+        # The claim gets no messages. `doctor` counts its consumers.
+        self.channel.basic_consume(topology.CLAIM, no_ack=True, callback=lambda _: None)
         # Below kombu's Consumer, which would unpack and decode a body before its size could be checked.
         for queue, handler in ((topology.INTAKE, self._forward_intake), (topology.DEAD, self._record_dead_task)):
             self.channel.basic_consume(queue.name, callback=partial(self._handle, handler))
-        self.timer = parent.timer.call_repeatedly(dispatch.SWEEP_SECONDS, self._request_sweep)
+        self.timer = self.clock.call_repeatedly(dispatch.SWEEP_SECONDS, self._patrol)
         metrics().connected.set(1)
         log.info("connected to %s", self.broker.address)
 
@@ -59,13 +69,39 @@ class ServiceConsumer(bootsteps.StartStopStep):
 
     shutdown = stop
 
+    def _join(self) -> None:
+        """Claim the broker for the store, and upgrade that."""
+        if self.options.identity_file.exists():
+            time.sleep(_RETRY_SECONDS)  # if `adopt` has just deleted the claim, let it make its own
+        self.options.check_store(self.store)
+        try:
+            claim(self.channel, self.store)
+            usage.upgrade(self.store)
+            if not self.options.identity_file.exists():
+                self.options.identity_file.write_text(self.store.identity() or "")
+        except OSError as error:
+            if error.filename is None:  # the connection's
+                raise
+            raise StoreError(f"cannot use the store {self.store.root}: {cause_of(error)}.") from None
+
+    @contextmanager
+    def _stopping_if_refused(self) -> Iterator[None]:
+        try:
+            yield
+        except StoreError as error:
+            self.app.refusal = error
+            raise WorkerShutdown(1) from None
+
     def _handle(self, handler: Callable[[bytes, dict[str, Any]], None], message: amqp.Message) -> None:
+        """A message that cannot be passed on yet is held: giving it back would use up its deliveries."""
+        if message.channel is not self.channel:  # the connection was lost, so the broker has taken it back
+            return
         body = message.body.encode(errors="replace") if isinstance(message.body, str) else bytes(message.body)
         try:
             handler(body, message.headers or {})
         except BrokerError as error:
-            log.error("%s", error)
-            message.channel.basic_reject(message.delivery_tag, requeue=True)
+            self._report(error)
+            self.clock.call_after(_RETRY_SECONDS, self._handle, (handler, message))
         else:
             message.channel.basic_ack(message.delivery_tag)
 
@@ -96,19 +132,36 @@ class ServiceConsumer(bootsteps.StartStopStep):
 
     def _fail(self, job_id: object, chunk: int, fate: str) -> None:
         job = self.store.existing_job(job_id)
-        if not job.has_ended() and not job.has_result(chunk):
-            step = f"chunk {chunk}" if job.is_planned() else "certifying"
+        if not job.has_ended() and not (job.is_planned() and job.has_result(chunk) and not job.is_labelled()):
+            step = "writing `out`" if job.is_labelled() else f"chunk {chunk}" if job.is_planned() else "certifying"
             cause = f"{step} {fate}. Last: {job.last_crash() or 'see the logs of the workers'}"
             job.fail(cause)
             metrics().failures.labels("job").inc()
             log.error("job=%s chunk=%d failed: %s", job.id, chunk, cause)
-        dispatch.announce_if_ended(self.broker, job)
+        dispatch.announce(self.broker, self.store, job)
 
-    def _request_sweep(self) -> None:
+    def _patrol(self) -> None:
+        """RabbitMQ cancels no consumer of a queue that is deleted and at once declared again, so this must ask."""
         try:
+            with self._stopping_if_refused():
+                self.options.check_store(self.store)
+                self.broker.call(partial(check, store=self.store))
+            if not self.broker.count(topology.WORK)[1]:
+                raise RecoverableConnectionError("the work queue has lost this worker")
+            self.broker.probe()
+            self._report(None)
             dispatch.request_sweep(self.broker, self.store)
+        except BrokerError as error:
+            self._report(error)
         except (ProsknnError, OSError) as error:
             log.error("cannot ask for a sweep: %s", cause_of(error))
+
+    def _report(self, error: BrokerError | None) -> None:
+        """Log each change in whether the broker takes messages."""
+        metrics().blocked.set(self.broker.blocked)
+        trouble, self.trouble = self.trouble, str(error) if error else None
+        if self.trouble != trouble:
+            log.log(logging.ERROR if error else logging.INFO, "%s", error or "the broker takes messages again")
 
 
 class Consumer(consumer.Consumer):
@@ -119,21 +172,3 @@ class Consumer(consumer.Consumer):
             "celery.worker.consumer.tasks:Tasks",
             "celery.worker.consumer.consumer:Evloop",
         ]
-
-
-class Request(request.Request):
-    """Writes down how a child died, which the broker's dead letter will not say."""
-
-    def on_failure(self, exc_info: Any, *args: Any, **kwargs: Any) -> None:
-        error = getattr(exc_info.exception, "exc", exc_info.exception)
-        if isinstance(error, WorkerLostError):
-            metrics().failures.labels("crash").inc()
-            how = str(error).partition(": ")[2].partition(" Job:")[0] or str(error)
-            with suppress(ProsknnError, OSError, ValueError):
-                job_id, chunk = self.args
-                job = Store(self.app.conf.prosknn.store).existing_job(job_id)
-                log.error("job=%s chunk=%s the child ended with %s", job.id, chunk, how)
-                if how != f"exitcode {DEVICE_FAILURE_STATUS}":
-                    hint = ", which the system sends when memory runs out" if "SIGKILL" in how else ""
-                    job.note_crash(f"the process ended with {how}{hint}.")
-        super().on_failure(exc_info, *args, **kwargs)

@@ -4,53 +4,51 @@ import json
 import shutil
 import zlib
 
-import amqp
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from prosknn import __version__
 from prosknn.errors import InputError
+from prosknn.storage.directory import fingerprint
 from prosknn.workers.queue.messages import MAX_MESSAGE_BYTES, key_in, parse_submission
-from prosknn.workers.steps.submission import record_message
+from prosknn.workers.steps.intake import record_message
+from prosknn.workers.steps.places import Places, parse_prefixes
+from prosknn.workers.store.models import Models
 from prosknn.workers.store.root import Store
-from tests.workers.cluster import CHUNK_ROWS, PATIENCE, SEED
+from tests.workers.cluster import CHUNK_ROWS, PATIENCE, SEED, body, fill_inbox
 from tests.workers.rabbit import wait_until
 
 
-def fill_inbox(store, batch):
-    shutil.copytree(batch.model, store / "inbox" / "cbf.model", dirs_exist_ok=True)
-    shutil.copy(batch.queries_file, store / "inbox")
-
-
-def body(key="key", **fields):
-    message = {"version": 1, "key": key, "model": "inbox/cbf.model", "queries": "inbox/queries.npy", **fields}
-    return json.dumps(message).encode()
-
-
-def send(cluster, message, **properties):
-    with cluster.channel() as channel:
-        channel.basic_publish(amqp.Message(message, delivery_mode=2, **properties), "", "prosknn.intake")
+def admit(folder, message):
+    store = Store(folder)
+    places = Places(store, parse_prefixes([str(folder.with_name("allowed")), "s3://fields/open"]))
+    return record_message(store, Models(store), places, parse_submission(message), None)
 
 
 def test_a_message_makes_one_job_however_often_it_is_sent_and_its_end_is_announced(cluster):
     cluster.scale(1)
-    fill_inbox(cluster.store, cluster.batch)
+    cluster.fill_inbox()
     message = body("sent twice", seed=SEED, chunk_size=CHUNK_ROWS)
     with cluster.events() as next_event:
-        send(cluster, message)
+        cluster.send(message)
         event = next_event("sent twice")
         (cluster.store / "inbox" / "queries.npy").unlink()
-        send(cluster, message, content_type="application/json", content_encoding="utf-8")
+        cluster.send(message, content_type="application/json", content_encoding="utf-8")
         assert next_event("sent twice") == event
     cluster.assert_finishes_undisturbed(event.pop("job"))
     assert event.pop("submitted").endswith("Z")
+    provenance = event.pop("provenance")
+    assert provenance.pop("started") <= provenance.pop("ended")
+    assert provenance == {"model": fingerprint(cluster.batch.model), "prosknn": __version__, "seed": SEED}
     assert event == {
         "version": 1,
+        "out": None,
         "key": "sent twice",
         "state": "done",
         "rows_done": 11_700,
         "rows_total": 11_700,
-        "certificate": vars(cluster.batch.undisturbed.certificate),
+        "certificate": json.loads(json.dumps(vars(cluster.batch.undisturbed.certificate))),
         "error": None,
     }
     assert len(cluster.faults.visits("sent twice", 0)) == 1
@@ -58,12 +56,12 @@ def test_a_message_makes_one_job_however_often_it_is_sent_and_its_end_is_announc
 
 def test_a_message_says_how_to_read_its_file(cluster):
     cluster.scale(1)
-    fill_inbox(cluster.store, cluster.batch)
+    cluster.fill_inbox()
     rows = [",".join([f"row {n}", "note", *map(str, row)]) for n, row in enumerate(cluster.batch.X[:3])]
     (cluster.store / "inbox" / "named.csv").write_text("\n".join(rows))
     reading = {"id_column": "0", "ignore_columns": ["1"], "label_column": "none", "header": False}
     with cluster.events() as next_event:
-        send(cluster, body("named", queries="inbox/named.csv", read=reading, neighbours=True, risk=0))
+        cluster.send(body("named", queries="inbox/named.csv", read=reading, neighbours=True, risk=0))
         event = next_event("named")
     assert event["state"] == "done", event
     found = cluster.client.results(event["job"], timeout=PATIENCE)
@@ -87,10 +85,10 @@ def test_a_message_says_how_to_read_its_file(cluster):
 )
 def test_an_invalid_message_is_dead_lettered_with_its_reason(cluster, message, properties, key, reason):
     cluster.scale(1)
-    fill_inbox(cluster.store, cluster.batch)
+    cluster.fill_inbox()
     with cluster.events() as next_event, cluster.channel() as channel:
         channel.queue_purge("prosknn.rejected")
-        send(cluster, message, **properties)
+        cluster.send(message, **properties)
         event = next_event(key)
         channel.auto_decode = False
         letter = wait_until(lambda: channel.basic_get("prosknn.rejected", no_ack=True), "the dead letter")
@@ -111,8 +109,24 @@ def test_an_invalid_message_is_dead_lettered_with_its_reason(cluster, message, p
         ({"model": "inbox/hollow.model"}, "outside the store"),
         ({"model": "."}, "outside the store"),
         ({"queries": "inbox/a\0b"}, "not a usable path"),
-        ({"queries": "inbox"}, "there is no file"),
+        ({"queries": "inbox/absent.npy"}, "there is no file"),
+        ({"queries": "inbox"}, "outside the store"),
+        ({"queries": "inbox/*.npy"}, "outside the store"),
+        ({"out": "map.tif"}, "only rasters give a map"),
         ({"read": {"labels": "../outside/queries.npy"}}, "'read.labels': Extra inputs"),
+        ({"queries": "s3://fields/opened/queries.npy"}, "not under a prefix"),
+        ({"model": "gs://fields/open/cbf.model"}, "not under a prefix"),
+        ({"queries": "s3://fields/open/../queries.npy"}, "an address must read"),
+        ({"queries": "s3://fields/open/queries.npy?endpoint_override=127.0.0.1"}, "an address must read"),
+        ({"out": "s3://other/labels.csv"}, "not under a prefix"),
+        ({"out": "../outside/labels.csv"}, "outside the store"),
+        ({"out": "inbox/linked/labels.csv"}, "outside the store"),
+        ({"out": "store.json"}, "the store's own files"),
+        ({"out": "inbox/../jobs/labels.csv"}, "the store's own files"),
+        ({"out": "inbox/queries.npy"}, "an input"),
+        ({"out": "inbox/cbf.model/labels.csv"}, "an input"),
+        ({"out": "inbox"}, "is a folder"),
+        ({"out": "s3://fields/open/labels.xlsx"}, "s3://fields/open/labels.xlsx: results are written as"),
         ({"risk": 1.5}, "risk must be"),
         ({"risk": "0.1"}, "'risk': Input should be a valid number"),
         ({"chunk_size": 0}, "chunk size must be"),
@@ -133,14 +147,14 @@ def test_a_message_with_a_bad_field_or_a_path_out_of_the_store_records_nothing(b
     Store(store).create()
     message = body(**fields).replace(b"ABSOLUTE", bytes(outside / "queries.npy"))
     with pytest.raises(InputError, match=reason):
-        record_message(Store(store), parse_submission(message))
+        admit(store, message)
     assert not [*(store / "jobs").iterdir(), *(store / "models").iterdir()]
 
 
 def test_a_key_that_looks_like_a_path_is_only_a_key(batch, store):
     fill_inbox(store, batch)
     Store(store).create()
-    job = record_message(Store(store), parse_submission(body("../../up")))
+    job = admit(store, body("../../up"))
     assert job.folder.parent == store / "jobs"
     assert job.request.key == "../../up"
 

@@ -4,9 +4,12 @@ import os
 import signal
 import time
 
+import pytest
+
 from prosknn.workers.queue import dispatch, topology
 from prosknn.workers.queue.address import Address
 from prosknn.workers.queue.broker import Broker
+from prosknn.workers.steps import submission
 from prosknn.workers.store.root import Store, job_id_for
 from tests.workers.cluster import CHUNK_ROWS, CHUNKS, PATIENCE, SEED
 from tests.workers.rabbit import group_members, wait_until
@@ -23,6 +26,27 @@ def test_workers_share_a_job_and_label_each_chunk_once(cluster):
     assert [len(cluster.faults.visits("shared", chunk)) for chunk in range(CHUNKS)] == [1] * CHUNKS
     assert cluster.faults.visits("shared", 4) != [holder]
     assert f"job={job} chunk=3 rows={CHUNK_ROWS}" in cluster.logs()
+
+
+@pytest.mark.parametrize("slower", ["copying", "certifying"])
+def test_a_large_batch_is_certified_once_while_it_is_copied(cluster, monkeypatch, slower):
+    cluster.scale(2)
+    write_inputs, key = submission.write_inputs, f"{slower} is slower"
+
+    def write_later(draft, *arguments):
+        cluster.faults.wait_for_visit(key, "draft")
+        if slower == "copying":
+            wait_until((draft / "plan").exists, "the draft to be certified")
+        write_inputs(draft, *arguments)
+
+    monkeypatch.setattr(submission, "HEAD_START_BYTES", 0)
+    monkeypatch.setattr(submission, "write_inputs", write_later)
+    cluster.faults.set(key, "draft", "hold" if slower == "certifying" else "")
+    job = cluster.submit(key)
+    cluster.faults.clear(key, "draft")
+    cluster.assert_finishes_undisturbed(job)
+    assert (len(cluster.faults.visits(key, "draft")), cluster.faults.visits(key, "plan")) == (1, [])
+    assert f"job={job} has no message" not in cluster.logs()
 
 
 def test_a_whole_worker_killed_mid_chunk_loses_nothing(cluster):
@@ -99,6 +123,7 @@ def test_a_deleted_queue_is_declared_again(cluster):
     job, _ = cluster.submit_and_hold("deleted", 3)
     with cluster.channel() as channel:
         channel.queue_delete(topology.WORK.name)
+        topology.declare(channel)  # so soon that the broker may cancel no consumer
     cluster.faults.clear("deleted", 3)
     cluster.assert_finishes_undisturbed(job)
 

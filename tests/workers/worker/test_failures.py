@@ -186,6 +186,6 @@ def test_the_commands_run_a_job_through_the_queue_over_tls(cluster, tmp_path):
     assert fetched.returncode == 0, fetched.stderr
     labels = [line.split(",")[1] for line in (tmp_path / "labels.csv").read_text().splitlines()[1:]]
     assert labels == cluster.batch.undisturbed.labels.astype(str).tolist()
-    broker, store = check_service(cluster.rabbit.tls_url, cluster.store)
-    assert (broker.healthy, store.healthy) == (True, True)
+    broker, store, workers = check_service(cluster.rabbit.tls_url, cluster.store)
+    assert (broker.healthy, store.healthy, workers.healthy) == (True, True, True)
     assert "workers: 1," in broker.detail
