@@ -6,8 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from prosknn.errors import InputError
-from prosknn.formats.options import ReadOptions
 from prosknn.formats.spool import TextColumn
 
 _ROWS_FOR_NORM = 32
@@ -66,17 +64,3 @@ def typical_norm(X: np.ndarray) -> float:
     """The median length of a few rows, spread evenly."""
     rows = np.asarray(X[:: max(1, len(X) // _ROWS_FOR_NORM)], np.float64)
     return float(np.median(np.linalg.norm(rows.reshape(len(rows), -1), axis=1)))
-
-
-def preparation_for(options: ReadOptions, expect: Expectation | None) -> tuple[bool, int | None]:
-    """Whether to fill gaps, and the length to resample to: as the options say, or else as the model's rows were."""
-    saved = expect.preparation if expect else {}
-    length = options.resample or (expect.row_shape[-1] if expect and saved.get("resample") else None)
-    if expect and length not in (None, expect.row_shape[-1]):
-        raise InputError(f"--resample {length} does not fit the model's length, {expect.row_shape[-1]}.")
-    return (options.missing or saved.get("missing")) == "interpolate", length
-
-
-def saved_preparation(interpolate: bool, length: int | None) -> dict[str, Any]:
-    steps: dict[str, Any] = {"missing": "interpolate"} if interpolate else {}
-    return steps | ({"resample": length} if length else {})

@@ -71,12 +71,12 @@ def test_a_short_list_beside_many_numbers_must_be_settled(tmp_path):
 def test_json_lines_may_vary_from_line_to_line(tmp_path, monkeypatch):
     monkeypatch.setattr(decoding, "BLOCK_BYTES", 40)
     lines = [
-        '{"id": 1, "v": [1, 2], "label": "2024-05-01", "about": {"a": 1}}',
+        '{"id": 1, "v": [null, 2], "label": "2024-05-01", "about": {"a": 1}}',
         "",
-        '{"label": "2024-06-01", "v": [0.5, 1e3], "id": "b", "more": "x \\" y"}',
+        '{"label": " 2024-06-01 ", "v": [0.5, 1e3], "id": "b", "more": "x \\" y"}',
     ]
-    table = read(save(tmp_path, "a.json", "\n".join(lines)))
-    assert table.X.tolist() == [[1, 2], [0.5, 1000]]
+    table = read(save(tmp_path, "a.json", "\n".join(lines)), missing="interpolate")
+    assert table.X.tolist() == [[2, 2], [0.5, 1000]]
     assert (table.labels.tolist(), table.ids[:].tolist()) == (["2024-05-01", "2024-06-01"], ["1", "b"])
 
 
@@ -87,7 +87,7 @@ def test_json_lines_may_vary_from_line_to_line(tmp_path, monkeypatch):
         ('{"v": [1], "label": 1}\n{"v": [1], "lab', "line 2, "),
         ('{"v": [1], "label": 1}\n{"label": 2}\n', "row 2 holds a series with no values"),
         ('{"v": [1], "label": 1}\n{"v": "x", "label": 2}\n', "one type"),
-        ('{"v": ' + "[" * 100_000, "line 1, "),
+        ('{"v": [ ' * 100_000 + "1" + "]}" * 100_000, "line 1, "),
     ],
     ids=range(5),
 )

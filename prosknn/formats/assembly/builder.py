@@ -12,12 +12,12 @@ from prosknn.errors import InputError
 from prosknn.formats.assembly.columns import Column
 from prosknn.formats.assembly.ids import IdSpool
 from prosknn.formats.assembly.labels import LabelSpool
-from prosknn.formats.assembly.preparation import fill_gaps, resample, unpadded_lengths
+from prosknn.formats.assembly.preparation import Preparation, is_clean
 from prosknn.formats.cells import counted, describe_shape, listed
 from prosknn.formats.options import ReadOptions
 from prosknn.formats.spool import Spool
-from prosknn.formats.table import Expectation, Table, preparation_for, saved_preparation
-from prosknn.limits import MAX_COLUMNS, MAX_MAGNITUDE, MAX_ROWS
+from prosknn.formats.table import Expectation, Table
+from prosknn.limits import MAX_COLUMNS, MAX_ROWS
 
 BLOCK_VALUES = 1 << 20
 RESAMPLE_HINT = "If the series differ in length, --resample N evens them to N values."
@@ -32,7 +32,9 @@ class TableBuilder:
 
     def __init__(self, options: ReadOptions, expect: Expectation | None, labelled: bool, scratch: Path | None) -> None:
         self.options, self.expect, self.labelled = options, expect, labelled
-        self.interpolate, self.resample = preparation_for(options, expect)
+        self.classes = expect.classes if expect else None
+        self.preparation = Preparation(options, expect)
+        self.resample = self.preparation.resample
         self.notes: list[str] = []
         self.feature_names: tuple[str, ...] | None = None
         self.remembered: dict[str, Any] = {}  # how the files were read, for a model to keep
@@ -40,7 +42,7 @@ class TableBuilder:
         self.find_features: Callable[[list[Column]], list[Column]] = lambda columns: []
         self.guessed_label: str | None = None  # the column, if only its contents made it the label
         self.is_collection = False
-        self.rows = self._filled = 0
+        self.rows = 0
         self._scratch = scratch
         self._spools: list[Spool] = []
         self._values = self.new_spool()
@@ -53,7 +55,7 @@ class TableBuilder:
     def start_file(self, partitions: Mapping[str, str]) -> None:
         self.partitions = partitions
         self.file_label: str | None = None  # of all its rows, if that comes from a partition
-        self.name_column: Callable[[int], str] = lambda position: f"column {position + 1}"
+        self.preparation.name_column = None
         self._earlier_rows, self._earlier_labels = self.rows, self.labels.rows
 
     def end_file(self) -> None:
@@ -102,7 +104,7 @@ class TableBuilder:
         self._check_shape(values.shape[1:])
         step = max(1, BLOCK_VALUES // max(values[0].size, math.prod(self._row_shape or ())))
         for start in range(0, len(values), step):
-            block = self._prepared(values[start : start + step])
+            block = self.preparation.prepared(values[start : start + step], self.file_rows)
             if not self.rows:
                 self._dtype = block.dtype
             elif not np.can_cast(block.dtype, self._dtype):
@@ -142,7 +144,7 @@ class TableBuilder:
         check_size(len(X), 1)
         step = max(1, BLOCK_VALUES // X[0].size)
         blocks = (X[start : start + step] for start in range(0, len(X), step))
-        if self.resample or self.is_collection or not all(map(_is_clean, blocks)):
+        if self.resample or self.is_collection or not all(map(is_clean, blocks)):
             self.add(X)
         else:
             self._mapped, self.rows = X, len(X)
@@ -153,11 +155,10 @@ class TableBuilder:
         X = self._values.array(self._dtype, (self.rows, *self._row_shape)) if self._mapped is None else self._mapped
         if self.expect and X.shape[1:] != self.expect.row_shape:  # one channel, with or without its axis
             X = X[:, 0] if X.ndim == 3 else X[:, None]
-        if self._filled:
-            self.notes.append(f"{counted(self._filled, 'gap')} filled by interpolation")
+        if filled := self.preparation.filled:
+            self.notes.append(f"{counted(filled, 'gap')} filled by interpolation")
         if self.resample:
             self.notes.append(f"resampled to {counted(self.resample, 'value')}, taking gaps at the end for padding")
-        preparation = saved_preparation(self.interpolate, self.resample)
         labels, ids = self._finished_labels(), self.ids.column()
         if ids is not None and len(ids) != self.rows:
             ids = None
@@ -165,7 +166,7 @@ class TableBuilder:
         names = None if self.resample else self.feature_names
         given = {name: getattr(self.options, name) for name in ("header", "decimal", "encoding")}
         remembered = self.remembered | {name: value for name, value in given.items() if value is not None}
-        return Table(X, labels, ids, names, tuple(dict.fromkeys(self.notes)), preparation, remembered)
+        return Table(X, labels, ids, names, tuple(dict.fromkeys(self.notes)), self.preparation.saved(), remembered)
 
     def _widen(self, dtype: np.dtype) -> None:
         """Convert the rows so far, for a later file of a wider type."""
@@ -192,10 +193,9 @@ class TableBuilder:
         if (row := self.labels.first_unlabelled) is not None:
             self.notes.append(f"row {row + 1:,} has no label, so the labels are not used")
             return None
-        classes = self.expect.classes if self.expect else None
-        if classes is not None and (unknown := self.labels.unknown_to(classes)):
+        if self.classes is not None and (unknown := self.labels.unknown_to(self.classes)):
             self.notes.append(f"labels that are no class of the model: {listed(unknown)}")
-        return self.labels.array(classes)
+        return self.labels.array(self.classes)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if not math.prod(shape):
@@ -218,53 +218,9 @@ class TableBuilder:
             )
         self._row_shape = shape
 
-    def _prepared(self, block: np.ndarray) -> np.ndarray:
-        changes = self.interpolate or self.resample
-        if not self.resample and _is_clean(block):
-            return block.astype(np.float64, copy=False) if changes else block
-        with np.errstate(over="ignore", invalid="ignore"):
-            series = np.array(block, np.float64, order="C").reshape(-1, block.shape[-1])
-        if (huge := np.abs(series) > MAX_MAGNITUDE).any():
-            location = self._location(block, huge)
-            raise InputError(f"{location} holds {series[huge][0]}; values must be finite and within {MAX_MAGNITUDE:g}.")
-        gaps = np.isnan(series)
-        if (empty := gaps.all(axis=1, keepdims=True)).any():
-            location = self._location(block, gaps & empty)
-            raise InputError(
-                f"{location} begins a series that is all gaps, which --missing interpolate cannot fill. Remove the row."
-            )
-        lengths = unpadded_lengths(gaps)
-        inner = gaps & (np.arange(series.shape[1]) < lengths[:, None])
-        real = inner if self.resample else gaps
-        if real.any():
-            if not self.interpolate:
-                padding = "" if inner.any() else " If gaps at the end only pad shorter series, pass --resample N."
-                raise InputError(
-                    f"{self._location(block, real)} is a gap. Pass --missing interpolate to fill gaps.{padding}"
-                )
-            self._filled += int(real.sum())
-            fill_gaps(series)
-        if self.resample:
-            series = resample(series, lengths, self.resample)
-        return series.reshape(*block.shape[:-1], -1)
-
-    def _location(self, block: np.ndarray, marked: np.ndarray) -> str:
-        row, *channel, position = (int(index) for index in np.unravel_index(marked.argmax(), block.shape))
-        where = f"channel {channel[0] + 1}, column {position + 1}" if channel else self.name_column(position)
-        return f"row {self.file_rows + row + 1:,}, {where}"
-
 
 def check_size(rows: int, columns: int) -> None:
     if rows > MAX_ROWS:
         raise InputError(f"it has {rows:,} rows; the limit is {MAX_ROWS:,}.")
     if columns > MAX_COLUMNS:
         raise InputError(f"it has {columns:,} values in a row; the limit is {MAX_COLUMNS:,}.")
-
-
-def _is_clean(block: np.ndarray) -> bool:
-    if block.dtype.kind != "f":
-        return True
-    if block.itemsize <= 4:
-        return bool(np.isfinite(block).all())
-    with np.errstate(invalid="ignore"):
-        return bool(block.min() >= -MAX_MAGNITUDE and block.max() <= MAX_MAGNITUDE)  # NaN fails both

@@ -13,9 +13,8 @@ from prosknn.formats.cells import label_key, listed
 LABEL_HINT = "Name it with --label-column (a name, first, last or an index from 0), or give --labels FILE."
 
 _INDEX_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__")  # as pandas writes its index
-_ID_NAME = re.compile(
-    r"(?i:index|idx|system:index|(?:[fgou]|uu|object|row|sample)id_?|.*[_ .:-]id)|.*[a-z]I[Dd]|N[or]\.?"
-)
+_ID_NAME = re.compile(r"(?i:index|idx|.*[_ .-]id)|.*[a-z]I[Dd]")
+_ROW_NUMBER_NAME = re.compile(r"(?i:system:index|(?:[fgou]|uu|object|row|sample)id_?)|N[or]\.?")
 _CLASS_WORD = re.compile(r"class|label|target|cover|categor|type|code", re.I)
 _SPLIT_NAMES = ("split", "subset", "fold")
 
@@ -42,7 +41,12 @@ def label_candidates(columns: list[Column], all_spare: bool) -> list[Column]:
     columns = [column for column in columns if plain_name(column.name) not in _SPLIT_NAMES]
     words = {c for c in columns if c.is_category or (c.is_text and c.looks_like_labels)}
     numeric = [column for column in columns if not (column.is_text or column in words)]
-    codes = [c for c in numeric if c.repeats and len(c.sample) >= ENOUGH_ROWS and c.looks_like_labels]
+    codes = [column for column in numeric if column.repeats and column.looks_like_labels]
+    if repeating := {column for column in words if column.repeats or column.is_category}:
+        words = repeating
+        codes = [column for column in codes if len(column.sample) >= ENOUGH_ROWS]  # fewer numbers repeat by chance
+    if any(column.is_category for column in words):
+        codes = [column for column in codes if 2 * len(set(column.sample)) <= len(column.sample)]
     if codes and not all_spare and 2 * len(codes) >= len(numeric):
         codes = _unlike_the_rest(codes, numeric)
     candidates = words.union(codes)
@@ -75,10 +79,16 @@ def holds_classes(column: Column, classes: np.ndarray | None) -> bool:
 
 
 def identifies_rows(column: Column) -> bool:
-    """Whether a named column numbers rows or groups of rows, and so measures nothing."""
-    if not column.name or column.is_partition:
-        return False
-    return column.is_counter or (bool(_ID_NAME.fullmatch(column.name)) and not column.has_fractions)
+    """Whether a column numbers rows or groups of rows, and so measures nothing."""
+    is_named = any(pattern.fullmatch(column.name or "") for pattern in (_ID_NAME, _ROW_NUMBER_NAME))
+    return column.is_counter or (is_named and not (column.has_fractions or column.is_partition))
+
+
+def named_id(columns: list[Column], is_spare: bool) -> Column | None:
+    """An id of the user's own, else a data frame's index, else a row number. Only the index if no column is spare."""
+    ids = [column for column in columns if is_spare and column.name and identifies_rows(column) and not column.repeats]
+    own = [column for column in ids if _ID_NAME.fullmatch(column.name or "")]
+    return next(iter(own + index_columns(columns) + ids), None)
 
 
 def index_columns(columns: list[Column]) -> list[Column]:

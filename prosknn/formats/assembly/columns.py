@@ -49,7 +49,7 @@ class Column:
 
     @property
     def has_words(self) -> bool:
-        return self.is_text and not all(map(_FORMATTED.fullmatch, self.sample))
+        return self.is_text and not (all(map(_FORMATTED.fullmatch, self.sample)) or self._is_structure)
 
     @cached_property
     def has_fractions(self) -> bool:
@@ -72,7 +72,7 @@ class Column:
 
     @property
     def looks_like_labels(self) -> bool:
-        plausible = self.has_words and not self._is_date_or_structure if self.is_text else not self.has_fractions
+        plausible = self.has_words and not self._is_date if self.is_text else not self.has_fractions
         return bool(self.sample) and plausible and not self.looks_like_ids
 
     @property
@@ -81,11 +81,15 @@ class Column:
         if not self.is_text or self.sample[0].startswith("["):
             return False
         prose = sum(len(cell) > _LONG_TEXT or not any(map(str.isdigit, cell)) for cell in self.sample)
-        return self._is_date_or_structure or 2 * prose > len(self.sample)
+        return self._is_date or self._is_structure or 2 * prose > len(self.sample)
 
     @property
-    def _is_date_or_structure(self) -> bool:
-        return all(map(_DATE.match, self.sample)) or all(map(_STRUCTURE.match, self.sample))
+    def _is_date(self) -> bool:
+        return all(map(_DATE.match, self.sample))
+
+    @property
+    def _is_structure(self) -> bool:
+        return all(map(_STRUCTURE.match, self.sample))
 
     def __str__(self) -> str:
         if self.name:

@@ -59,6 +59,8 @@ def _without_label(layout: Mapping[str, Any], columns: list[Column], classes: np
         return None
     if roles.id and (roles.id.has_fractions or roles.id.repeats):
         return None
+    if any(column.is_text and holds_classes(column, classes) for column in columns):
+        return None
     rivals = [column for column in (columns[0], columns[-1]) if holds_classes(column, classes)]
     if rivals and not (roles.id and roles.id.looks_like_ids):
         raise InputError(

@@ -5,7 +5,6 @@ one reading is possible; otherwise the user is asked. Every decision goes into t
 """
 
 from itertools import pairwise
-from typing import Literal
 
 from prosknn.errors import InputError
 from prosknn.formats.assembly.builder import TableBuilder, check_size
@@ -15,14 +14,14 @@ from prosknn.formats.assembly.candidates import (
     identifies_rows,
     index_columns,
     label_candidates,
+    named_id,
     named_label,
 )
 from prosknn.formats.assembly.columns import ENOUGH_ROWS, Column, plain_name
+from prosknn.formats.assembly.label_inference import Convention, infer_label, refuse_labels_as_values
 from prosknn.formats.assembly.layout import Roles, recall_layout, save_layout
 from prosknn.formats.assembly.selection import find_column, match_names, select_columns
-from prosknn.formats.cells import counted, listed, quoted
-
-Convention = Literal["ucr", "arff"] | None  # UCR files put the label first, and ARFF declares it as nominal
+from prosknn.formats.cells import listed, quoted
 
 
 def assign_roles(columns: list[Column], builder: TableBuilder, convention: Convention = None) -> Roles:
@@ -51,7 +50,7 @@ class _Inference:
     def __init__(self, columns: list[Column], builder: TableBuilder, convention: Convention) -> None:
         self.columns, self.builder, self.convention = columns, builder, convention
         self.options, self.expect = builder.options, builder.expect
-        self.classes = self.expect.classes if self.expect else None
+        self.classes = builder.classes
         self.named = columns[0].name is not None
         self.free = list(columns)
         self.features: list[Column] = []  # if options, names or types settle them; otherwise they are what stays free
@@ -93,9 +92,10 @@ class _Inference:
             self.label = self._take(named_label(self.free))
         indexes = index_columns(self.free)
         if self._wants_id:
-            ids = [c for c in self.free if identifies_rows(c) and not c.repeats and c not in indexes and self._spare]
-            self.id = self._take(next(iter(sorted(ids + indexes, key=_id_rank)), None))
-        unwanted = {*indexes, self.recalled.label, self.recalled.id, *self.recalled.left_out}
+            self.id = self._take(named_id(self.free, self._spare > 0))
+        unwanted = set(indexes)
+        if not self.features:
+            unwanted.update(filter(None, (self.recalled.label, self.recalled.id, *self.recalled.left_out)))
         self.left_out += [column for column in self.free if column in unwanted]
         self.free = [column for column in self.free if column not in unwanted]
 
@@ -103,13 +103,12 @@ class _Inference:
         if self._wants_id and self._spare > (self._wants_label and self.builder.labelled) and self._first_is_id():
             self.id = self._take(self.free[0])
         if self._wants_label and self._spare > 0:
-            self.label = self._take(
-                self._known_label() or (self._only_candidate() if self.named else self._at_an_end())
-            )
+            self.label = self._take(infer_label(self.free, self.builder, self.convention, bool(self.features)))
         elif self._wants_label and self._spare == 0 and self._length is not None:
-            self._refuse_labels_as_values()
-        if self._wants_id and self._spare > 0 and self.free[0].has_words and not self.free[0].repeats:
-            self.id = self._take(self.free[0])
+            refuse_labels_as_values(self.free, self.builder)
+        if self._wants_id and self._spare > 0:
+            first = self.free[0]
+            self.id = self._take(first if first.is_counter or (first.has_words and not first.repeats) else None)
 
     def finish(self) -> Roles:
         if self.options.labels is not None and self.label:
@@ -179,57 +178,6 @@ class _Inference:
         is_known_spare = first.is_text or bool(self.features) or self._length is not None
         return is_known_spare or self.named or not (self._wants_label and self.convention == "ucr")
 
-    def _known_label(self) -> Column | None:
-        """The column that the file declares to be the class, or that holds the model's classes."""
-        nominal = [column for column in self.free if column.is_category and self.convention == "arff"]
-        if len(nominal) == 1 or self.free[-1] in nominal:
-            return nominal[-1]
-        words = [column for column in self.free if column.is_text or column.is_category]
-        known = [c for c in dict.fromkeys((*words, self.free[0], self.free[-1])) if holds_classes(c, self.classes)]
-        if len(known) > 1 and not (known[0].is_text or self.convention == "ucr"):
-            raise InputError(f"{known[0]} and {known[1]} could each be the label. {LABEL_HINT}")
-        return known[0] if known else None
-
-    def _only_candidate(self) -> Column | None:
-        """Whole numbers alone are never taken for the label, since they could be a feature."""
-        if (self.classes is not None and not self.builder.labelled) or self.builder.rows:
-            return None
-        candidates = label_candidates(self.free, bool(self.features))
-        if len(candidates) != 1 or not (candidates[0].is_text or candidates[0].is_category):
-            return None
-        self.builder.guessed_label = str(candidates[0])
-        return candidates[0]
-
-    def _at_an_end(self) -> Column | None:
-        """The label of a file without a header."""
-        first, last = self.free[0], self.free[-1]
-        if self.classes is not None and not self.builder.labelled:
-            # Classes that the model has never seen: only a column that cannot be a feature passes.
-            fits = self._length is not None and first.looks_like_labels and first.repeats
-            return first if fits and (first.is_text or last.has_fractions) else None
-        if words := [column for column in self.free if column.is_text and column.looks_like_labels]:
-            return words[0] if len(words) == 1 else None
-        whole = [column for column in dict.fromkeys((first, last)) if column.looks_like_labels]
-        if self.convention == "ucr" and first.sample and not first.has_fractions:
-            return first if self.builder.labelled or whole == [first] else None
-        return whole[0] if len(whole) == 1 and self.builder.labelled else None
-
-    def _refuse_labels_as_values(self) -> None:
-        """A labelled row that lacks one value is as wide as a whole row without a label, so check for that."""
-        first, *others = self.free
-        if self.named or len(others) < 2 or first.has_fractions or not (first.repeats and any(first.values)):
-            return
-        if holds_classes(first, self.classes) and all(column.has_fractions for column in others):
-            raise InputError(
-                f"its first column looks like labels, which leaves {counted(len(others), 'value')} where the model's "
-                f"rows have {len(self.free):,}. If it holds values, pass --label-column none."
-            )
-
-
-def _id_rank(column: Column) -> bool:
-    """An id of the user's own comes before a mere row number."""
-    return column.is_counter or not column.name
-
 
 def _is_note(column: Column) -> bool:
     return column.is_partition or bool(column.name and column.is_free_text)
@@ -275,4 +223,4 @@ def _describe(roles: Roles, matched: bool, builder: TableBuilder) -> None:
         name = names[index] if index < len(names) else ""
         return f"column {position + 1}" + (f" ({quoted(name)})" if name else "")
 
-    builder.name_column = name_column
+    builder.preparation.name_column = name_column

@@ -10,12 +10,12 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from prosknn.errors import InputError
-from prosknn.formats.assembly.preparation import fill_gaps, resample
+from prosknn.formats.assembly.preparation import Preparation, fill_gaps, resample
 from prosknn.formats.cells import printable
 from prosknn.formats.options import ReadOptions
 from prosknn.formats.raster.bands import Bands, check_fit
 from prosknn.formats.source import as_input_errors, errors_naming
-from prosknn.formats.table import Expectation, preparation_for
+from prosknn.formats.table import Expectation
 from prosknn.limits import MAX_MAGNITUDE
 
 _ALPHAEARTH_SCALE, _ALPHAEARTH_NODATA = 127.5, -128
@@ -35,7 +35,8 @@ class PixelReader:
         self, datasets: Sequence[DatasetReader], bands: Bands, options: ReadOptions, expect: Expectation | None
     ) -> None:
         self._datasets, self._bands = datasets, bands
-        self.interpolate, self.resample = preparation_for(options, expect)
+        self.preparation = Preparation(options, expect)
+        self.interpolate, self.resample = self.preparation.interpolate, self.preparation.resample
         self.row_shape = check_fit(bands, self.resample, expect)
         stored = [np.dtype(datasets[band.file].dtypes[band.number - 1]) for band in bands.bands]
         self._stored_type = np.result_type(*set(stored))

@@ -49,6 +49,7 @@ def read_shapes(
             table = fill_table(paths, builder, None, None, reader.read_vector_file)
         else:
             builder.find_features = reader.find_coordinates
+            builder.preparation.gap_advice = "Give the point its coordinates, or remove the row."
             table = fill_table(paths, builder, None, None)
             with errors_naming(describe_files(paths)):
                 if table.X.shape[1:] != (2,) or not reader.found_coordinates:

@@ -19,7 +19,7 @@ from prosknn.formats.options import ReadOptions, ShapeOptions
 from prosknn.formats.raster.scene import Scene
 from prosknn.formats.raster.shapes import read_shapes
 from prosknn.formats.source import Progress, errors_naming
-from prosknn.formats.table import Expectation, Table, saved_preparation
+from prosknn.formats.table import Expectation, Table
 
 
 def read_training(
@@ -63,7 +63,7 @@ def read_training(
         table,
         feature_names=None if pixels.resample else scene.bands.names,
         notes=(*notes, *scene.notes, *table.notes),
-        preparation=saved_preparation(pixels.interpolate, pixels.resample),
+        preparation=pixels.preparation.saved(),
         remembered={
             "shapes": shapes.table.remembered,
             "bands": scene.bands.remembered,

@@ -1,9 +1,10 @@
 """JSON Lines: one object a line, parsed by pyarrow a block at a time."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.json
 
 from prosknn.errors import InputError
@@ -12,6 +13,8 @@ from prosknn.formats.assembly.builder import TableBuilder
 from prosknn.formats.cells import printable, quoted
 from prosknn.formats.source import Source
 from prosknn.formats.text.decoding import Block, text_blocks
+
+_MOST_BRACKETS = 100
 
 
 def read_json_lines(source: Source, builder: TableBuilder) -> None:
@@ -26,24 +29,29 @@ def _batches(source: Source, builder: TableBuilder) -> Iterator[pa.RecordBatch]:
         if block.data.isspace():
             continue
         table = _parse(block)
-        # pyarrow takes text such as "2024-05-01" for a time, which would change the spelling of a label or an id.
-        if times := [(field.name, pa.string()) for field in table.schema if pa.types.is_timestamp(field.type)]:
-            table = _parse(block, pa.schema(times)).select(table.column_names)
         first = first or table.schema
         present = set(table.column_names)
         columns = [table[name] if name in present else pa.nulls(len(table)) for name in first.names]
-        yield from pa.table(columns, first.names).to_batches()
+        trimmed = [pc.utf8_trim_whitespace(column) if column.type == pa.string() else column for column in columns]
+        yield from pa.table(trimmed, first.names).to_batches()
 
 
-def _parse(block: Block, types: pa.Schema | None = None) -> pa.Table:
+def _parse(block: Block) -> pa.Table:
+    def read(types: pa.Schema | None) -> pa.Table:
+        return pyarrow.json.read_json(pa.BufferReader(block.data), reading, pyarrow.json.ParseOptions(types))
+
+    # pyarrow recurses without a limit, and takes lines that are not objects, so such lines are parsed here first.
+    _check_lines(block, lambda line: not line.startswith("{") or line.count("{") + line.count("[") > _MOST_BRACKETS)
     reading = pyarrow.json.ReadOptions(use_threads=False, block_size=len(block.data) + 1)
     try:
-        if not block.data.lstrip().startswith(b"{") or b"[" * 64 in block.data:  # pyarrow recurses without a limit
-            raise pa.ArrowInvalid("a line is not an object of values")
-        table = pyarrow.json.read_json(pa.BufferReader(block.data), reading, pyarrow.json.ParseOptions(types))
+        table = read(None)
+        # While it infers types, pyarrow respells text such as "2024-05-01" as a time, and loses a list's leading null.
+        times = [field.name for field in table.schema if pa.types.is_timestamp(field.type)]
+        if times or b"null" in block.data:
+            table = read(pa.schema([f.with_type(pa.string()) if f.name in times else f for f in table.schema]))
         table.validate(full=True)
     except (pa.ArrowException, UnicodeError) as error:
-        _name_the_line(block)
+        _check_lines(block, lambda line: True)
         raise InputError(
             f"the lines from {block.first_line:,} on do not make a table ({printable(error)[:120]}). "
             "Give each key one type in every line."
@@ -51,10 +59,10 @@ def _parse(block: Block, types: pa.Schema | None = None) -> pa.Table:
     return table
 
 
-def _name_the_line(block: Block) -> None:
+def _check_lines(block: Block, is_suspect: Callable[[str], bool]) -> None:
     for number, line in enumerate(block.data.decode().split("\n"), block.first_line):
         try:
-            if not line.strip() or isinstance(json.loads(line), dict):
+            if not line.strip() or not is_suspect(line) or isinstance(json.loads(line), dict):
                 continue
         except (ValueError, RecursionError):
             pass

@@ -32,6 +32,13 @@ def test_an_id_is_known_by_its_name_when_rows_are_shuffled(tmp_path, name):
     assert table.ids[:].tolist() == list(map(str, ids))
 
 
+def test_a_counter_is_no_feature_or_label_without_a_header_either(tmp_path):
+    table = read(save(tmp_path, "a.tsv", text(rows_of(range(24), range(1, 25), X, WORDS), "\t")))
+    assert_array_equal(table.X, X)
+    assert table.ids[23] == "23"
+    assert "--label-column" in refusal(save(tmp_path, "a.tsv", text(rows_of(range(24), Y, X), "\t")))
+
+
 def test_further_ids_and_geometries_are_left_out(tmp_path):
     frame = pd.DataFrame(X, columns=NAMES).assign(FID=range(24), id=WORDS, field_id=Y * 7, label=Y, NO=X[:, 0])
     frame.assign(**{".geo": '{"type":"Point","coordinates":[1,2]}'}).to_csv(tmp_path / "a.csv", index=False)

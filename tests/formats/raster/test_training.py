@@ -78,6 +78,7 @@ def test_a_point_beyond_the_projections_domain_is_outside(tmp_path, train):
         ([["x", "y", "label"], [EAST[0], NORTH[0], "a"]], "CRS is not stated. Name it with --crs"),
         ([["lon", "lat", "label"], [EAST[0], NORTH[0], "a"]], "beyond the range of longitude"),
         ([["lon", "lat", "label"], [LAT[0], LON[0], "a"]], "none of its shapes lies on valid pixels"),
+        ([["lon", "lat", "label"], [LON[0], "", "a"], [1, 2, "a"]], "is a gap. Give the point its coordinates"),
         ([["p", "q", "label"], [1, 2, "a"]], "named longitude"),
         ([["lon", "lat", "label"], [LON[0], LAT[0], "a"], [LON[0], LAT[0], ""]], "row 2 has no label"),
     ],
