@@ -1,6 +1,6 @@
 """Map a generated AlphaEarth-like scene with the real command under a memory limit, against a plain script. Linux only.
 
-    python -m benchmarks.scene [--side 4096] [--rows 10000] [--interleave band] [--folder FOLDER]
+    python -m benchmarks.scene [--side 4096] [--rows 10000] [--interleave band] [--keep FOLDER]
 
 The script reads by window, dequantizes and calls scikit-learn on all cores. It is timed on a few windows, without its
 start-up or any writing, and scaled to the scene. prosknn is timed whole. The full size needs 1.2 GB of disk.
@@ -78,13 +78,16 @@ def measure(folder: Path, side: int, rows: int, interleave: str, limit: int) -> 
     run("fit train.npz --seed 0 -o model", folder, resource.RLIM_INFINITY)
     table = []
     for size in (TILE, side // 2, side):  # the first compiles the kernels
-        write_scene(folder / "scene.tif", size, land, interleave)
-        ours = run("classify model scene.tif --dequantize alphaearth -o map.tif", folder, limit)
+        scene = folder / f"{interleave}-{size}.tif"
+        if not scene.exists():
+            write_scene(folder / "draft.tif", size, land, interleave)
+            (folder / "draft.tif").rename(scene)
+        ours = run(f"classify model {scene.name} --dequantize alphaearth -o map.tif", folder, limit)
         if size == TILE:
             continue
         corners = np.linspace(0, size // TILE - 1, SCRIPT_WINDOWS).astype(int) * TILE
         windows = [Window(corner, corner, TILE, TILE) for corner in corners]
-        exact, seconds = plain_script(folder / "scene.tif", X[:, 0], y, windows)
+        exact, seconds = plain_script(scene, X[:, 0], y, windows)
         with rasterio.open(folder / "map.tif") as result:
             found = np.array([result.read(1, window=w, masked=True).astype(int).filled(-1).ravel() for w in windows])
         script, differing = seconds * (size // TILE) ** 2, (found != exact).sum() / (exact >= 0).sum()
@@ -100,11 +103,13 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=10_000)
     parser.add_argument("--interleave", choices=["band", "pixel"], default="band")
     parser.add_argument("--limit", type=float, default=1, help="RLIMIT_DATA, in GiB")
-    parser.add_argument("--folder", type=Path, default=Path())
+    parser.add_argument("--keep", type=Path, help="work in this folder, and reuse the scenes there")
     arguments = parser.parse_args()
     print(f"{machine()}; {BANDS} int8 bands, k = {K}, risk 0.05, RLIMIT_DATA {arguments.limit:g} GiB\n", flush=True)
-    with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
-        measure(Path(folder), arguments.side, arguments.rows, arguments.interleave, int(arguments.limit * 2**30))
+    with tempfile.TemporaryDirectory(dir=".") as temporary:
+        folder = arguments.keep or Path(temporary)
+        folder.mkdir(exist_ok=True)
+        measure(folder, arguments.side, arguments.rows, arguments.interleave, int(arguments.limit * 2**30))
 
 
 if __name__ == "__main__":
