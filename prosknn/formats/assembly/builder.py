@@ -61,6 +61,8 @@ class TableBuilder:
     def end_file(self) -> None:
         if not (rows := self.file_rows):
             raise NoRows("it holds no rows.")
+        if self.options.columns and not self.remembered:  # a reader that has named columns records their roles
+            raise InputError("this format has no named columns, so --columns cannot choose among them.")
         if self.file_label is not None:
             for start in range(0, rows, BLOCK_VALUES):
                 self.labels.append([self.file_label] * min(BLOCK_VALUES, rows - start))

@@ -100,6 +100,8 @@ def test_columns_that_choose_nothing_are_refused(tmp_path):
     for selector in ("z*", "d:b", "9"):
         assert f"--columns '{selector}' is no column: its columns are 'a'" in refusal(path, columns=(selector,))
     assert "other roles" in refusal(path, columns=("label",), label_column="label")
+    np.save(tmp_path / "a.npy", X)
+    assert "no named columns" in refusal(tmp_path / "a.npy", labelled=False, columns=("0:2",))
 
 
 def test_a_model_remembers_the_roles_of_columns_without_a_header(tmp_path):
