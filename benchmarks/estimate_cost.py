@@ -34,7 +34,7 @@ class Noting(PlanRule):
     last_steps: np.ndarray
 
     def stops(self, state: Round) -> np.ndarray:
-        self.last_steps[state.active + state.offset] = state.step
+        self.last_steps[state.positions[state.active]] = state.step
         return super().stops(state)
 
 
@@ -43,12 +43,13 @@ class Foretold:
 
     def __init__(self, real: Noting, answers: Answers) -> None:
         self.k, self.tracked, self.moments, self.expected_rows = real.k, real.tracked, real.moments, real.expected_rows
+        self.precisions = real.precisions
         self._last_steps, self._answers = real.last_steps, answers
 
     def stops(self, state: Round) -> np.ndarray:
-        stops = state.finished | (self._last_steps[state.offset :][state.active] == state.step)
+        stops = state.finished | (self._last_steps[state.positions[state.active]] == state.step)
         if stops.all():
-            block, kept = slice(state.offset, state.offset + len(state.best.ids)), self._answers
+            block, kept = state.positions, self._answers
             kept.squared[block], kept.ids[block] = state.best
             kept.leaves_visited[block] = state.frontier.leaves_visited
         return stops

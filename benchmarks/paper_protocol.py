@@ -11,8 +11,8 @@ import numpy as np
 from benchmarks.ciaccia_patella import DistanceDistributions
 from benchmarks.intervals import QueryAgnosticModel, coverage, interval_width, rmse
 from prosknn import Certificate, ErrorBound, ExactProbability, TimeBound
-from prosknn.classifier.class_rule import fit_rule
 from prosknn.estimators.certification import CalibratedRule
+from prosknn.estimators.class_model import ClassModel
 from prosknn.estimators.distance_fitting import fit_distance_model
 from prosknn.estimators.distance_model import DistanceModel
 from prosknn.estimators.traces import SearchTraces, Traces
@@ -92,8 +92,9 @@ def classification(traces: Traces, true_classes: np.ndarray, classes: int, repea
     """`(splits, 3)`: exact classes, accuracy ratio and rows scanned per query, under the calibrated class rule."""
     results = []
     for training, tested in splits(len(true_classes), repeats):
-        rule = fit_rule(traces.part(training), classes)
-        plan, test = rule.plan(Certificate(RISK, LEVEL, "exact"), "stored"), traces.part(tested)
+        fitting, held_out = np.split(training, [len(training) // 3])
+        rule = CalibratedRule.of(ClassModel.fit(traces.part(fitting), classes), traces.part(held_out))
+        plan, test = rule.plan(Certificate(RISK, LEVEL, "exact")), traces.part(tested)
         stopped = _first(rule.model.replay(test) >= plan.threshold)
         labels, exact, truth = test.answers[stopped], test.answers[-1], true_classes[tested]
         results.append(
@@ -128,7 +129,7 @@ def _outcome(
 ) -> list[float]:
     """The share of queries that meet the criterion, the share that are exact, and the rows saved."""
     rule = CalibratedRule.of(criterion._model(estimates), held_out)
-    plan = rule.plan(criterion._certificate(), "stored")
+    plan = rule.plan(criterion._certificate())
     stopped = _first(rule.model.replay(test) >= plan.threshold)
     met, exact = ~rule.model.failed(test)[stopped], ~test.wrong[stopped]
     return [met.mean(), exact.mean(), savings(test.rows[stopped].mean(), test.rows[-1].mean())]

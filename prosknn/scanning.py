@@ -26,6 +26,11 @@ import numpy as np
 NO_ROW = np.iinfo(np.int32).max  # in a slot not yet filled; it loses every tie
 POINT_PADDING = 16  # points are padded with zeros to a multiple of this many columns
 
+# A look's precision. Under SKETCH and CODES, a scanner ranks rows by the estimate that their int8 codes give, of the
+# sketch or of the whole point: the filter's bound with no margin for rounding, and at least 0. REFINED ranks the best
+# of a SKETCH scan exactly. Only EXACT looks prove anything.
+SKETCH, REFINED, CODES, EXACT = range(4)
+
 # Cosine distance is half the squared distance between unit vectors. A squared distance this close to 2 is
 # taken as 2, so that orthogonal rows tie exactly.
 ORTHOGONAL_TOLERANCE = 1e-14
@@ -47,7 +52,6 @@ class Leaves(NamedTuple):
     metric: str  # with "cosine", a zero vector on either side is at squared distance 2
     channels: int
     radius: int  # of the DTW band
-    points: Callable[[int, int], np.ndarray]  # the points of rows start to stop, computed on request
 
 
 class Queries(NamedTuple):
@@ -62,6 +66,7 @@ class Queries(NamedTuple):
     excluded: np.ndarray  # (queries,) int32: a row id that the query must not find, or NO_ROW
     envelopes: np.ndarray  # (queries, 2, padded dimensions) float32: lower, upper of `points`; last axis 0 unless DTW
     without_copies: bool = False  # nor does a query find any row at distance 0
+    precision: int = EXACT  # under SKETCH, `points` are the sketches
 
     def widened(self) -> "Queries":
         """The same queries, with their values in `values`."""

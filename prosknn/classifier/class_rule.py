@@ -1,40 +1,58 @@
 """The stored class rule: fitting it, and its saved form."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from prosknn.cpu_kernels.votes import PREDICTORS
 from prosknn.estimators.calibration import Calibration
 from prosknn.estimators.certification import CalibratedRule
 from prosknn.estimators.class_model import ClassModel
-from prosknn.estimators.traces import Traces
+from prosknn.estimators.schedule import choose_looks
+from prosknn.estimators.traces import Looks, Prices, Traces
+from prosknn.index.collection import Collection
+from prosknn.search.looks import can_take
+from prosknn.search.loop import Batch
 from prosknn.storage.directory import Stored, expect, require
 
 ClassRule = CalibratedRule[ClassModel]
+_COSTS = ("exact_rows", "exact_cost", "trace_cost")
 
 
-def fit_rule(traces: Traces, classes: int, on_queries: bool = True) -> ClassRule:
-    """Fit on a third of the traces and calibrate on the rest. They must come in random order."""
-    third = traces.size // 3
-    return ClassRule.of(ClassModel.fit(traces.part(slice(third)), classes), traces.part(slice(third, None)), on_queries)
+def fit_rule(
+    trace: Callable[[Batch, Looks], Traces], batch: Batch, looks: Looks, classes: int, prices: Prices
+) -> ClassRule:
+    """Fit and choose among the `looks` on a third of the batch, and calibrate on the rest. Its order is random."""
+    fitting = trace(batch.part(slice(0, batch.size // 3)), looks)
+    model = ClassModel.fit(fitting, classes)
+    if looks.rough:
+        model = model.only(choose_looks(model, fitting, prices))
+    held_out = trace(batch.part(slice(batch.size // 3, None)), model.looks)
+    return ClassRule.of(model, held_out, batch.excluded is None, prices)
+
+
+def model_arrays(model: ClassModel) -> dict[str, np.ndarray]:
+    return model.looks._asdict() | {"slopes": model.slopes, "intercepts": model.intercepts}
 
 
 def store_rule(rule: ClassRule) -> Stored:
-    calibration = rule.calibration
-    arrays = {"thresholds": calibration.thresholds, "failures": calibration.failures, "work": calibration.work}
-    arrays = {f"rule_{name}": array for name, array in (arrays | vars(rule.model)).items()}
-    metadata = {"size": calibration.size, "exact_rows": rule.exact_rows, "on_queries": rule.on_queries}
-    return Stored({"rule": metadata}, arrays)
+    counts = {name: array for name, array in vars(rule.calibration).items() if name != "size"}
+    metadata = {"size": rule.calibration.size} | {name: getattr(rule, name) for name in (*_COSTS, "on_queries")}
+    return Stored(
+        {"rule": metadata}, {f"rule_{name}": array for name, array in (counts | model_arrays(rule.model)).items()}
+    )
 
 
-def restore_rule(stored: Stored, leaves: int, classes: int) -> ClassRule:
+def restore_rule(stored: Stored, collection: Collection, classes: int) -> ClassRule:
     metadata, arrays = stored.metadata["rule"], stored.arrays
     moments = expect(arrays, "rule_moments", (None,), np.int64)
-    require((np.diff(moments, prepend=0) > 0).all() and moments[-1] == leaves, "its rule does not fit its leaves")
+    looks = Looks(moments, expect(arrays, "rule_precisions", moments.shape, np.int64))
+    require(can_take(collection, looks), "its rule does not fit its leaves")
     slopes = expect(arrays, "rule_slopes", (len(moments), len(PREDICTORS)), np.float64)
-    intercepts = expect(arrays, "rule_intercepts", (len(moments), classes), np.float64)
+    model = ClassModel(looks, slopes, expect(arrays, "rule_intercepts", (len(moments), classes), np.float64))
     thresholds = expect(arrays, "rule_thresholds", (None,), np.float64)
     failures = expect(arrays, "rule_failures", thresholds.shape, np.int64)
-    work = expect(arrays, "rule_work", thresholds.shape, np.float64)
-    calibration = Calibration(thresholds, failures, work, int(metadata["size"]))
-    model = ClassModel(moments, slopes, intercepts)
-    return CalibratedRule(model, calibration, float(metadata["exact_rows"]), bool(metadata["on_queries"]))
+    work, cost = (expect(arrays, name, thresholds.shape, np.float64) for name in ("rule_work", "rule_cost"))
+    calibration = Calibration(thresholds, failures, work, cost, int(metadata["size"]))
+    exact_rows, exact_cost, trace_cost = (float(metadata[name]) for name in _COSTS)
+    return CalibratedRule(model, calibration, exact_rows, exact_cost, trace_cost, bool(metadata["on_queries"]))

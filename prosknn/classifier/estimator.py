@@ -170,7 +170,7 @@ class ProgressiveKNNClassifier(ClassifierMixin, ProgressiveEstimator[Model]):
         """The exact distances and row numbers, each `(queries, k)`. With no `X`, each reference row's, itself aside."""
         model = self._current()
         collection = model.collection
-        batch = own_rows(collection, np.argsort(collection.rows.ids)) if X is None else Batch(self._queries(X))
+        batch = own_rows(collection, collection.positions) if X is None else Batch(self._queries(X))
         k = model.settings.n_neighbors if n_neighbors is None else n_neighbors
         distances, indices = nearest(collection, batch, k, self._runtime())
         return (distances, indices) if return_distance else indices

@@ -19,19 +19,20 @@ from prosknn.classifier.voting import VoteObserver, make_voting, shares_of
 from prosknn.cpu_kernels.votes import Voting
 from prosknn.errors import ModelError
 from prosknn.estimators.certificate import Certificate
-from prosknn.estimators.certification import Method, plan_batch
+from prosknn.estimators.certification import Method, most_rows, plan_batch
 from prosknn.estimators.class_model import ClassModel
 from prosknn.estimators.plan import Answers, Plan
-from prosknn.estimators.sample_size import FEWEST_TRACES, MOST_TRACES, SampleSize, cheapest_size, stored_trace_count
+from prosknn.estimators.sample_size import FEWEST_TRACES, MOST_TRACES, stored_trace_count
 from prosknn.estimators.sampling import Pool
-from prosknn.estimators.traces import Traces
+from prosknn.estimators.traces import Looks, Traces
 from prosknn.index.building import grow_collection
 from prosknn.index.collection import Collection
 from prosknn.index.source import as_rows, check_rows
 from prosknn.neighbours.searcher import Searcher
 from prosknn.search.devices import check_device
-from prosknn.search.exact import as_distances, check_k
+from prosknn.search.exact import as_distances, check_k, measured
 from prosknn.search.fitted import Fitted, fit_collection
+from prosknn.search.looks import every_look, prices
 from prosknn.search.loop import Batch, largest_block
 from prosknn.search.ordering import with_best_ordering
 from prosknn.search.stopping import answer, record
@@ -117,8 +118,15 @@ class Model(Fitted):
         return self._with_rule(self.calibration_batch(None, wanted, rng), runtime)
 
     def _with_rule(self, batch: Batch, runtime: Runtime) -> Self:
-        traces = self.trace(batch, runtime, "Calibrating")[0]
-        return replace(self, rule=fit_rule(traces, len(self.classes), on_queries=batch.excluded is None))
+        def trace(part: Batch, looks: Looks) -> Traces:
+            return self.trace(part, runtime, "Calibrating", looks)[0]
+
+        # The proof that guards protected classes needs exact distances at every look.
+        looks = every_look(self.collection, rough=self.guard is None)
+        return replace(self, rule=fit_rule(trace, batch, looks, len(self.classes), self._prices))
+
+    def _prices(self, looks: Looks) -> tuple[np.ndarray, np.ndarray]:
+        return prices(self.collection, VoteObserver(self.voting).tracked, looks)
 
     @cached_property
     def class_sizes(self) -> np.ndarray:
@@ -143,8 +151,12 @@ class Model(Fitted):
         shared: dict[str, Any] = {name: getattr(self, name) for name in ("feature_names", "preparation", "metadata")}
         return Searcher(self.settings, self.collection, **shared)
 
-    def trace(self, batch: Batch, runtime: Runtime, stage: str = "") -> tuple[Traces, Answers]:
-        return record(self.collection, VoteObserver(self.voting, self.guard), batch, runtime, stage)
+    def trace(
+        self, batch: Batch, runtime: Runtime, stage: str = "", looks: Looks | None = None
+    ) -> tuple[Traces, Answers]:
+        """By default at the stored rule's looks."""
+        looks = looks or (self.rule.model.looks if self.rule else None)
+        return record(self.collection, VoteObserver(self.voting, self.guard), batch, runtime, stage, looks=looks)
 
     def check_queries(self, queries: Any) -> None:
         check_rows(as_rows(queries, self.row_shape))
@@ -172,9 +184,11 @@ class Model(Fitted):
         pool = Pool(queries, subset[1], subset[0], drawn) if subset else Pool(queries, len(queries))
         method = Method(
             lambda: rule,
-            lambda _: self._sample_size(wanted, pool.total),
             lambda chosen: self.trace(Batch(queries, chosen), runtime, "Certifying"),
             lambda traces: ClassModel.fit(traces, len(self.classes), rule.model),
+            self.collection.row_cost,
+            rule,
+            self._prices,
         )
         seed = self.seed if seed is None else seed
         return self.with_rare_classes(plan_batch(Plan(wanted, rule.exact_rows), method, pool, certify, seed))
@@ -183,21 +197,16 @@ class Model(Fitted):
         self, queries: Any, *, risk: float | None = None, confidence: float | None = None, seed: int | None = None
     ) -> np.ndarray:
         """The numbers of all the rows that certifying this batch may search. It searches none."""
-        size = self._sample_size(self._wanted(risk, confidence), len(queries))
+        wanted, rule = self._wanted(risk, confidence), self.rule
+        size = most_rows(wanted, len(queries), rule, self.collection.row_cost) if rule else 0
         pool = Pool(as_rows(queries, self.row_shape), len(queries))
-        return pool.draw(sum(size) if size else 0, self.seed if seed is None else seed)
+        return pool.draw(size, self.seed if seed is None else seed)
 
     def _wanted(self, risk: float | None, confidence: float | None) -> Certificate:
         risk = self.settings.risk if risk is None else risk
         confidence = self.settings.confidence if confidence is None else confidence
         check_bound(risk, confidence)
         return Certificate(float(risk), confidence and float(confidence), "exact")
-
-    def _sample_size(self, wanted: Certificate, batch: int) -> SampleSize | None:
-        if not (self.rule and wanted.risk and wanted.confidence):
-            return None
-        costs = self.collection.row_cost, self.settings.metric
-        return cheapest_size(self.rule.calibration, self.rule.exact_rows, batch, wanted.risk, wanted.confidence, *costs)
 
     def with_rare_classes(self, plan: Plan) -> Plan:
         """The plan, with a certificate that names the protected classes and those that stopping early could lose."""
@@ -226,7 +235,9 @@ class Model(Fitted):
         found = answer(self.collection, observer, batch, plan, runtime, "Classifying", kept)
         details = [shares_of(self.voting, found)] if kept else []
         if detail:
-            details += [found.ids.astype(np.int64), as_distances(found.squared, self.settings.metric)]
+            estimated = plan.model and plan.model.looks.rough
+            squared, ids = measured(self.collection, batch, found.ids, runtime) if estimated else found[-2:]
+            details += [ids.astype(np.int64), as_distances(squared, self.settings.metric)]
         return Classification._of(self.classes[found.answers], found, plan.certificate, *details)
 
     def describe(self, **own: Any) -> dict[str, Any]:
@@ -253,7 +264,7 @@ class Model(Fitted):
         classes, labels = restore_classes(stored), expect(stored.arrays, "labels", (collection.n_rows,), np.int32)
         require(labels.min() >= 0 and labels.max() < len(classes), "its labels are out of range")
         require(settings.n_neighbors <= len(labels), "its k is above its number of rows")
-        rule = restore_rule(stored, collection.n_leaves, len(classes)) if "rule" in stored.metadata else None
+        rule = restore_rule(stored, collection, len(classes)) if "rule" in stored.metadata else None
         return {"classes": classes, "labels": labels, "rule": rule}
 
 

@@ -31,7 +31,7 @@ class Boxes(NamedTuple):
         leaves, features = low.shape
         sides = np.zeros((padded(leaves, LANES), 2, features), np.float32)
         sides[:leaves, 0], sides[:leaves, 1] = low, high
-        panels = np.ascontiguousarray(sides.reshape(-1, LANES, 2, features).transpose(0, 3, 2, 1))
+        panels = np.ascontiguousarray(sides.reshape(len(sides) // LANES, LANES, 2, features).transpose(0, 3, 2, 1))
         return cls(read_only(panels), read_only(sides))
 
     def gaps(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:

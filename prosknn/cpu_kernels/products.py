@@ -6,7 +6,7 @@ order depend on the other queries, and that it brings threads of its own.
 
 import numpy as np
 
-from prosknn.cpu_kernels.memory import scratch
+from prosknn.cpu_kernels.memory import aligned_zeros, scratch
 from prosknn.cpu_kernels.target import FEATURES, compiled
 from prosknn.cpu_kernels.vector_ir import F32, Emitter, Pointer, Value, Variable, vector_code
 from prosknn.scanning import padded, read_only
@@ -26,7 +26,9 @@ class Matrix:
         table = np.zeros((depth + 1, self.columns), matrix.dtype)
         table[:depth, :used] = matrix
         table[depth, :used] = 0 if offsets is None else offsets
-        self.panels = read_only(np.ascontiguousarray(table.reshape(depth + 1, -1, lanes).transpose(1, 0, 2)))
+        panels = aligned_zeros((self.columns // lanes, depth + 1, lanes), matrix.dtype)
+        panels[:] = table.reshape(depth + 1, -1, lanes).transpose(1, 0, 2)
+        self.panels = read_only(panels)
 
     def apply(self, rows: np.ndarray, row_offsets: np.ndarray | None = None) -> np.ndarray:
         """Multiply in the matrix's precision, and add `row_offsets[i]` to all of row i."""

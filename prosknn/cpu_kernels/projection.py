@@ -4,7 +4,7 @@ import numpy as np
 from numba import types
 
 from prosknn.cpu_kernels.exact import summary
-from prosknn.cpu_kernels.memory import scratch
+from prosknn.cpu_kernels.memory import aligned_zeros, scratch
 from prosknn.cpu_kernels.products import PRODUCT_ROWS, Matrix, multiply_tile
 from prosknn.cpu_kernels.target import compiled, nonnegative
 from prosknn.cpu_kernels.vector_ir import F32, F64, Emitter, Pointer, Value, Variable, vector_code
@@ -14,7 +14,7 @@ CLAMP = 2.0**40  # keeps squares inside float32; clamping never stretches a dist
 
 
 class Projection:
-    """In float64: the length of what the axes leave out is a difference that would lose half of float32's digits."""
+    """In the precision of its axes. Bounds need float64: the length of what the axes leave out is a difference."""
 
     def __init__(self, origin: np.ndarray, unit: float, axes: np.ndarray) -> None:
         """`axes` is `(width, a multiple of 16)`. Rows are moved to `(row - origin) * unit` first."""
@@ -33,9 +33,9 @@ class Projection:
         rows, axes = len(values), self._axes
         outputs = scratch((rows, columns), np.float32), scratch((rows, axes.columns), np.float32), np.empty(rows)
         work = (
-            np.zeros((PRODUCT_ROWS, len(self._origin))),
-            np.zeros(PRODUCT_ROWS),
-            np.empty((PRODUCT_ROWS, axes.columns)),
+            aligned_zeros((PRODUCT_ROWS, len(self._origin)), axes.panels.dtype),
+            np.zeros(PRODUCT_ROWS, axes.panels.dtype),
+            np.empty((PRODUCT_ROWS, axes.columns), axes.panels.dtype),
         )
         _project(read_only(values), self._origin, self._unit, axes.panels, *work, *outputs)
         return outputs
@@ -53,7 +53,7 @@ def _centre(
         value = ((values.row(row) + at).load(lanes, mask).to(F64) - (origin + at).load(lanes)) * unit
         value = value.minimum(CLAMP).maximum(-CLAMP)
         squares.value = value.multiply_add(value, squares.value)
-        (wide.row(slot) + at).store(value)
+        (wide.row(slot) + at).store(value.to(wide.element))
         with emit.when(whole.shape[1] > 0):
             (whole.row(row) + at).store(value.to(F32))
 

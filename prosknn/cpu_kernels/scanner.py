@@ -16,7 +16,7 @@ from prosknn.cpu_kernels.memory import aligned_zeros
 from prosknn.cpu_kernels.projection import Projection
 from prosknn.cpu_kernels.survivors import count_within, prefetch, rank_survivors
 from prosknn.cpu_kernels.target import compiled, nonnegative
-from prosknn.scanning import NO_ROW, Leaves, Neighbours, Pairs, Queries, Rows, padded, read_only
+from prosknn.scanning import CODES, EXACT, NO_ROW, Leaves, Neighbours, Pairs, Queries, Rows, padded, read_only
 
 FAR_ROUND = 8  # leaves for each query; shorter rounds hold its nearest leaves, which a sketch cannot rule out
 _RANKING_COST = 48  # of one row, in rows bounded from their full codes
@@ -59,6 +59,13 @@ class CodeScanner:
         lists = np.empty(GROUP, np.int64), np.empty(STRIP_ROWS + 1, np.int32)
         query = aligned_zeros((padded(rows.values.shape[1], LANES),), np.float64)
         work = _Workspace(*new_workspace(queries.points.shape[1]), *lists, query)
+        if queries.precision != EXACT:
+            coded = self._coded if queries.precision == CODES else self._sketched
+            codes = coded.codes._replace(margins=read_only(np.zeros_like(coded.codes.margins)))
+            coded = coded._replace(codes=codes, allowance=np.float32(0), rough=False)
+            return lambda pairs: _scan(
+                rows, coded, queries.points, queries, best, pairs, np.zeros(len(pairs.queries), np.int32), work
+            )
         sketches = np.empty((size, sketch.codes.origins.shape[1] if sketch else 0), np.float32)
         unsketched = np.ones(size, np.bool_)
 
@@ -105,7 +112,7 @@ def _scan(
                     q = nonnegative(pairs.queries[nonnegative(pair)])
                     encode_query(points, q, origins, margins, leaf, coded.allowance, group, terms, taken)
                     prefetch(best.squared, q, _PREFETCH_BYTES)
-                    if best.ids[q, 0] == NO_ROW:  # its first rows are sure to be ranked
+                    if best.ids[q, 0] == NO_ROW and queries.precision == EXACT:  # its first rows are sure to be ranked
                         prefetch(queries.narrow_values, q, _PREFETCH_BYTES)
                     prefetch(points, pairs.queries[nonnegative(min(pair + GROUP, total - 1))], _PREFETCH_BYTES)
                     members[nonnegative(taken)] = pair

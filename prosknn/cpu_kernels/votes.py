@@ -8,7 +8,7 @@ from prosknn.cpu_kernels.exact import search_radius
 from prosknn.cpu_kernels.frontier import Frontier, rival_in_radius
 from prosknn.cpu_kernels.keys import END, LANES, key_value
 from prosknn.cpu_kernels.target import compiled, inlined, nonnegative
-from prosknn.scanning import NO_ROW, Neighbours, Observation, Queries
+from prosknn.scanning import EXACT, NO_ROW, Neighbours, Observation, Queries
 
 MIXED = -1
 # Saved rules hold a slope for each, in this order.
@@ -116,9 +116,10 @@ def _count(
             nearest += voters[rank] == label
         for lane in range(LANES):
             neighbourhood += voting.leaf_shares[listed, nonnegative(frontier.nearby[q, lane] & frontier.leaf_mask)]
-        limit = search_radius(queries, best, q, deciding)
         votes.answers[slot], votes.complete[slot] = label, True
-        votes.proven[slot] = not rival_in_radius(frontier, q, limit, voting.leaf_classes, label)
+        if queries.precision == EXACT:
+            limit = search_radius(queries, best, q, deciding)
+            votes.proven[slot] = not rival_in_radius(frontier, q, limit, voting.leaf_classes, label)
 
         kth = np.float64(search_radius(queries, best, q, k))
         first = np.float64(key_value(frontier.first[q]))

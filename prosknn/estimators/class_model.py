@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from prosknn.estimators.stopping_model import StoppingModel, add_terms
-from prosknn.estimators.traces import Traces
+from prosknn.estimators.traces import Looks, Traces
 from prosknn.scanning import Observation
 
 _TRACES_PER_CLASS = 30  # a class gets a term of its own from this many traces on
@@ -16,7 +16,7 @@ _FEWEST_TRACES = 20  # a moment with fewer open traces keeps the model of the mo
 
 @dataclass(frozen=True)
 class ClassModel(StoppingModel):
-    moments: np.ndarray
+    looks: Looks
     slopes: np.ndarray  # (moments, predictors)
     intercepts: np.ndarray  # (moments, classes); -inf at a moment that has no model, where nothing stops
 
@@ -46,13 +46,17 @@ class ClassModel(StoppingModel):
             if prior and offset is not None:
                 slopes[moment] += prior.slopes[moment]
                 intercepts[moment] += prior.intercepts[moment]
-        return cls(traces.moments, slopes, intercepts)
+        return cls(traces.looks, slopes, intercepts)
+
+    def only(self, kept: np.ndarray) -> "ClassModel":
+        """The model of the flagged looks."""
+        return ClassModel(Looks(*(part[kept] for part in self.looks)), self.slopes[kept], self.intercepts[kept])
 
     def renumbered(self, places: np.ndarray, classes: int) -> "ClassModel":
         """The same model with its classes at these places among more."""
         intercepts = np.full((len(self.intercepts), classes), -np.inf)
         intercepts[:, places] = self.intercepts
-        return ClassModel(self.moments, self.slopes, intercepts)
+        return ClassModel(self.looks, self.slopes, intercepts)
 
     def log_odds(self, moment: int, seen: Observation) -> np.ndarray:
         return add_terms(self.intercepts[moment].take(seen.answers), self.slopes[moment], seen.predictors)

@@ -1,7 +1,9 @@
-"""How many queries to trace. A size never depends on the batch's rows, as that would void the bound."""
+"""How many queries to trace. A sample's size is fixed before any of its rows is seen, or the bound would not hold."""
 
 import math
-from typing import NamedTuple, Self
+from bisect import bisect_left
+from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,22 +12,10 @@ from prosknn.estimators.calibration import Calibration, allowed_failures
 FEWEST_TRACES = 90  # a third to fit on, and enough left to vouch for a risk of 0.05
 MOST_TRACES = 60_000
 _TRACES, _DTW_TRACES = 6000, 3000
-_FIT_SIZES = (300, 2000)
-# A refit can save only part of the work of labelling, so its traces get no more than this share of that work.
-_FIT_SHARE, _FEWEST_TO_FIT = 0.5, 100
-# Calibration sizes to choose from, in units of the smallest sample that could pass, about 3 / risk.
-_SAMPLE_MULTIPLES = (5, 7, 10, 15, 25)
-REFIT_COST = 3e9  # of the logistic fits, in the units of Collection.row_cost
-_WORTHWHILE = 0.9  # of exact search's work; any closer, and a proof for every label is the better deal
-
-
-class SampleSize(NamedTuple):
-    fit: int
-    calibrate: int
-
-    @classmethod
-    def for_calibration(cls, calibrate: int) -> Self:
-        return cls(int(np.clip(calibrate // 3, *_FIT_SIZES)), calibrate)
+FEWEST_TO_FIT, _MOST_TO_FIT = 300, 2000
+_FAILURES = np.array([0, 1, 2, 3, 5, 8, 12, 20, 32, 50])  # that a test may be sized to allow
+_USUAL_FAILURES = 8  # with no counts to go by; that takes about 15 / risk queries
+_LUCK = np.array([NormalDist().inv_cdf(share) for share in (0.1, 0.3, 0.5, 0.7, 0.9)])
 
 
 def stored_trace_count(metric: str, risk: float) -> int:
@@ -34,33 +24,45 @@ def stored_trace_count(metric: str, risk: float) -> int:
     return max(usual, math.ceil(min(25 / risk, MOST_TRACES))) if risk else usual
 
 
-def fixed_size(batch: int, risk: float, confidence: float, query_cost: float) -> SampleSize | None:
-    """For a rule with no counts to go by. None when exact search would be no more work."""
-    size = SampleSize.for_calibration(math.ceil(min(_SAMPLE_MULTIPLES[0] * _smallest(risk, confidence), batch)))
-    return None if 2 * sum(size) > batch or batch * query_cost < REFIT_COST else size
+class BatchTest(NamedTuple):
+    """Whether a rule fails at most `risk` of a `batch`, judged on a sample of the `rest` that is not yet searched."""
+
+    risk: float
+    confidence: float
+    batch: int
+    rest: int
+
+    def allowed(self, size: int) -> int:
+        return allowed_failures(size, *self)
+
+    def size_for(self, failures: int) -> int:
+        """The smallest sample that passes with this many failures, or all the rest."""
+        most = min(self.rest, math.ceil(1.1 * self.rough_sizes(np.array(failures))))
+        return bisect_left(range(most), failures, lo=min(most, 1), key=self.allowed)
+
+    def rough_sizes(self, failures: np.ndarray = _FAILURES) -> np.ndarray:
+        return _gamma_quantile(failures + 1, NormalDist().inv_cdf(max(self.confidence, 0.9))) / self.risk
+
+    def usual_sizes(self) -> tuple[int, int]:
+        """To fit on and to test on, for a rule with no counts to go by."""
+        size = math.ceil(min(float(self.rough_sizes(np.array(_USUAL_FAILURES))), self.rest))
+        return int(np.clip(size // 3, FEWEST_TO_FIT, _MOST_TO_FIT)), size
+
+    def cheapest(self, counts: Calibration, trace_cost: float, exact_cost: float) -> tuple[int, float]:
+        """The failures to size the sample for, so that the counts expect the least work in all, and that work.
+
+        A larger sample costs more but vouches for a looser threshold. The loosest that passes lies just before the
+        failure that is one too many, so its rate of failures is a gamma variable over the sample's size.
+        """
+        sizes = self.rough_sizes()
+        rates = _gamma_quantile(_FAILURES[:, None] + 1, _LUCK) / sizes[:, None]
+        within = np.searchsorted(np.maximum.accumulate(counts.failures), rates * counts.size, side="right")
+        costs = np.minimum(np.r_[exact_cost, counts.cost], exact_cost)[within].mean(1)
+        sizes = np.minimum(sizes, self.rest)
+        totals = sizes * trace_cost + (self.rest - sizes) * costs
+        return int(_FAILURES[totals.argmin()]), float(totals.min())
 
 
-def cheapest_size(
-    stored: Calibration, exact_rows: float, batch: int, risk: float, confidence: float, row_cost: float, metric: str
-) -> SampleSize | None:
-    """The sample that the stored counts expect to make the least work in all, or None when exact search is no more.
-
-    A larger sample costs more but vouches for a looser threshold.
-    """
-    least, chosen, smallest = _WORTHWHILE * batch * exact_rows, None, _smallest(risk, confidence)
-    for calibrate in (math.ceil(multiple * smallest) for multiple in _SAMPLE_MULTIPLES if multiple * smallest <= batch):
-        rows = stored.work[
-            stored.last_within(allowed_failures(calibrate, risk, confidence) / calibrate * stored.size) or 0
-        ]
-        size = SampleSize.for_calibration(calibrate)
-        if metric != "dtw":  # where a trace costs far less than its rows say, as most of them fall to LB_Keogh
-            affordable = max(_FEWEST_TO_FIT, int(_FIT_SHARE * batch * rows / max(exact_rows, 1)))
-            size = size._replace(fit=min(size.fit, affordable))
-        work = sum(size) * exact_rows + (batch - sum(size)) * rows + REFIT_COST / row_cost
-        if sum(size) < batch and work < least:
-            least, chosen = work, size
-    return chosen
-
-
-def _smallest(risk: float, confidence: float) -> float:
-    return -math.log1p(-max(confidence, 0.9)) / risk
+def _gamma_quantile(shape: np.ndarray, normal_quantile: float | np.ndarray) -> np.ndarray:
+    """Wilson and Hilferty's approximation."""
+    return shape * (1 - 1 / (9 * shape) + normal_quantile / (3 * np.sqrt(shape))) ** 3

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_HASHED_VALUES, _FEWEST_HASHED_ROWS = 2**15, 16
+_HASHED_VALUES, _FEWEST_HASHED_ROWS = 2**13, 16
 
 
 class Pool(NamedTuple):

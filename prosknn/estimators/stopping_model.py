@@ -6,14 +6,14 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from prosknn.estimators.calibration import LOG_ODDS_THRESHOLDS
-from prosknn.estimators.traces import Traces
+from prosknn.estimators.traces import Looks, Traces
 from prosknn.scanning import Observation
 
 
 class StoppingModel(ABC):
-    """A query stops at the first of the `moments` when its score reaches the threshold."""
+    """A query stops at the first of the `looks` when its score reaches the threshold."""
 
-    moments: np.ndarray
+    looks: Looks
     thresholds = LOG_ODDS_THRESHOLDS  # that calibration chooses from, strictest first
 
     @abstractmethod

@@ -1,11 +1,12 @@
 """The record of training queries, from which every estimator learns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from prosknn.scanning import Observation
+from prosknn.scanning import EXACT, Observation
 
 FEWEST_OPEN = 12  # a moment with fewer open traces keeps the search model of the moment before
 SEARCH_PREDICTORS = (
@@ -16,6 +17,30 @@ SEARCH_PREDICTORS = (
 )
 
 
+class Looks(NamedTuple):
+    """When a rule looks at a search."""
+
+    moments: np.ndarray  # positions in the visit order, ascending at each precision
+    precisions: np.ndarray  # ascending to EXACT
+
+    @classmethod
+    def exact(cls, moments: np.ndarray) -> Self:
+        return cls(moments, np.full(len(moments), EXACT))
+
+    @property
+    def rough(self) -> int:
+        """How many come before the first exact one."""
+        return int(np.count_nonzero(self.precisions != EXACT))
+
+
+# What each look costs a query, and each row scanned for it, in rows scanned exactly.
+Prices = Callable[[Looks], tuple[np.ndarray, np.ndarray]]
+
+
+def by_rows(looks: Looks) -> tuple[np.ndarray, np.ndarray]:
+    return np.zeros(len(looks.moments)), np.ones(len(looks.moments))
+
+
 @dataclass(frozen=True)
 class Traces:
     """Queries followed until their answer was proven, with an `Observation` at each moment.
@@ -23,12 +48,16 @@ class Traces:
     A proven query keeps its last state for the remaining moments, so the last moment holds the exact answer.
     """
 
-    moments: np.ndarray  # (moments,): positions in the visit order
+    looks: Looks
     answers: np.ndarray  # (moments, queries), as are the next two and `rows`
     proven: np.ndarray
     complete: np.ndarray
     predictors: np.ndarray  # (moments, predictors, queries)
     rows: np.ndarray  # scanned so far
+
+    @property
+    def moments(self) -> np.ndarray:
+        return self.looks.moments
 
     @property
     def size(self) -> int:
@@ -47,8 +76,27 @@ class Traces:
         """What a live search of these queries saw."""
         return Observation(self.answers[moment], self.proven[moment], self.complete[moment], self.predictors[moment])
 
+    def cost(self, prices: Prices) -> np.ndarray:
+        """`(moments, queries)`: the time taken so far."""
+        fixed, per_row = (price[:, None] for price in prices(self.looks))
+        steps = np.diff(self.rows, axis=0, prepend=0) * per_row + fixed
+        steps[1:] *= ~self.proven[:-1]
+        return steps.cumsum(0)
+
+    def only(self, kept: np.ndarray) -> "Traces":
+        """As if only the flagged looks had been taken. The last must be among them."""
+        precisions = self.looks.precisions
+        scanned = [(kept & (precisions == precision))[look:].any() for look, precision in enumerate(precisions)]
+        rows = (np.diff(self.rows, axis=0, prepend=0) * np.array(scanned)[:, None]).cumsum(0)
+        states = (array[kept] for array in (self.answers, self.proven, self.complete, self.predictors, rows))
+        return Traces(Looks(self.moments[kept], precisions[kept]), *states)
+
+    def joined(self, other: Self) -> Self:
+        columns = zip(list(vars(self).values())[1:], list(vars(other).values())[1:], strict=True)
+        return type(self)(self.looks, *(np.concatenate(pair, -1) for pair in columns))
+
     def part(self, queries: slice | np.ndarray) -> Self:
-        return type(self)(self.moments, *(array[..., queries] for array in list(vars(self).values())[1:]))
+        return type(self)(self.looks, *(array[..., queries] for array in list(vars(self).values())[1:]))
 
 
 @dataclass(frozen=True)
@@ -64,7 +112,7 @@ class SearchTraces(Traces):
         complete = distance < np.inf
         first = np.where(complete, distance.max(0, where=complete, initial=0), np.inf)
         predictors = np.stack([distance, first, next_leaf, lag], 1)
-        return cls(moments, exact.astype(np.int32), proven, complete, predictors, rows, error)
+        return cls(Looks.exact(moments), exact.astype(np.int32), proven, complete, predictors, rows, error)
 
     def columns(self) -> tuple[np.ndarray, ...]:
         """The compact form that is saved."""

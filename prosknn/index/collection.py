@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from prosknn.index.interface import Index
 from prosknn.index.isax import ISaxIndex
 from prosknn.index.kmeans import KMeansIndex
 from prosknn.index.space import Space, Transformed
-from prosknn.scanning import POINT_PADDING, Leaves, Rows, Scanner, read_only
+from prosknn.scanning import EXACT, POINT_PADDING, SKETCH, Leaves, Rows, read_only
 from prosknn.storage.directory import Stored, expect, require
 
 INDEX_TYPES: dict[str, type[Index]] = {"kmeans": KMeansIndex, "dstree": DSTreeIndex, "isax": ISaxIndex}
@@ -24,23 +25,41 @@ TILED = ("tiles", _SKETCH_PREFIX + "tiles")  # arrays in which each leaf has a r
 
 
 class Collection:
-    def __init__(self, space: Space, index_name: str, arrays: Mapping[str, np.ndarray], ordering: Ordering) -> None:
-        self.space, self.index_name, self.ordering = space, index_name, ordering
+    def __init__(
+        self,
+        space: Space,
+        index_name: str,
+        arrays: Mapping[str, np.ndarray],
+        ordering: Ordering,
+        sketch_ordering: Ordering | None = None,
+    ) -> None:
+        self.space, self.index_name = space, index_name
+        self.ordering, self.sketch_ordering = ordering, sketch_ordering or Ordering()
         self.arrays = {name: read_only(array) for name, array in arrays.items()}
         self.rows = Rows(*(self.arrays[name] for name in Rows._fields))
         self.n_rows, self.n_leaves = len(self.rows.ids), len(self.rows.leaf_starts) - 1
         summaries = {name.removeprefix(_INDEX_PREFIX): array for name, array in self.arrays.items()}
         self.index, self.centres = INDEX_TYPES[index_name](space, summaries), self.centres_under(ordering)
-        self.scanners: dict[Any, Scanner] = {}  # by device, made on first use
+        self.scanners: dict[Any, Any] = {}  # what `search.devices` keeps for each device, made on first use
 
-    def centres_under(self, ordering: Ordering) -> Centres:
-        return Centres(self.space, self.arrays["index_centre"], self.arrays["index_spread"], ordering)
+    def centres_under(self, ordering: Ordering, precision: int = EXACT) -> Centres:
+        centres = self.arrays[_SKETCH_PREFIX + "origins" if precision == SKETCH else "index_centre"]
+        return Centres(self.space, centres, self.arrays["index_spread"], ordering)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """Where each row id lies."""
+        positions = np.empty(self.n_rows, np.int32)
+        positions[self.rows.ids] = np.arange(self.n_rows, dtype=np.int32)
+        return read_only(positions)
+
+    @cached_property
+    def sketch_centres(self) -> Centres:
+        return self.centres_under(self.sketch_ordering, SKETCH)
 
     @property
     def leaves(self) -> Leaves:
-        space, values = self.space, self.rows.values
-        shape = space.metric, space.channels, space.radius
-        return Leaves(self.rows, *shape, lambda start, stop: space.transform(values[start:stop]).points)
+        return Leaves(self.rows, self.space.metric, self.space.channels, self.space.radius)
 
     @property
     def codes(self) -> Codes:
@@ -63,7 +82,11 @@ class Collection:
         space = self.space
         metadata = {"row_shape": space.row_shape, "metric": space.metric, "znorm": space.znorm, "radius": space.radius}
         metadata |= {"unit": space.unit, "projected": space.projected, "index": self.index_name}
-        metadata |= {"sketched": space.sketched, **self.ordering._asdict()}
+        metadata |= {
+            "sketched": space.sketched,
+            **self.ordering._asdict(),
+            "sketch_ordering": list(self.sketch_ordering),
+        }
         return Stored({"collection": metadata}, {**self.arrays, "origin": space.origin, "axes": space.axes})
 
     @classmethod
@@ -72,8 +95,9 @@ class Collection:
         metadata, arrays = stored.metadata["collection"], stored.arrays
         space, index_name = _restore_space(metadata, arrays), metadata["index"]
         require(index_name in INDEX_TYPES, f"its index, {index_name!r}, is unknown")
-        ordering = Ordering(float(metadata["spread_weight"]), bool(metadata["coded"]))
-        require(0 <= ordering.spread_weight <= 1, "its visit order is out of range")
+        saved = (metadata["spread_weight"], metadata["coded"]), metadata["sketch_ordering"]
+        orderings = [Ordering(float(weight), bool(coded)) for weight, coded in saved]
+        require(all(0 <= weight <= 1 for weight, _ in orderings), "its visit order is out of range")
         starts = expect(arrays, "leaf_starts", (None,), np.int64)
         require(len(starts) > 1 and starts[0] == 0 and (starts[1:] > starts[:-1]).all(), "its leaves overlap")
         leaves, narrow = len(starts) - 1, arrays["values"].dtype == np.float32
@@ -88,7 +112,7 @@ class Collection:
         require(checked["ids"].min() >= 0 and checked["ids"].max() < len(seen), "its row numbers are out of range")
         seen[checked["ids"]] = True
         require(seen.all(), "its row numbers repeat")
-        return cls(space, index_name, checked | {"leaf_starts": starts, "split_state": split_state}, ordering)
+        return cls(space, index_name, checked | {"leaf_starts": starts, "split_state": split_state}, *orderings)
 
 
 def row_arrays(space: Space, leaf_starts: np.ndarray, dtype: np.dtype) -> dict[str, tuple[tuple[int, ...], np.dtype]]:

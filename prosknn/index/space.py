@@ -18,7 +18,7 @@ from prosknn.cpu_kernels.memory import scratch
 from prosknn.cpu_kernels.projection import Projection
 from prosknn.index.axes import LEADING_AXES, choose_axes
 from prosknn.index.source import Source, draw
-from prosknn.scanning import NO_ROW, POINT_PADDING, Queries, padded, read_only
+from prosknn.scanning import EXACT, NO_ROW, POINT_PADDING, REFINED, Queries, padded, read_only
 from prosknn.settings import Settings
 
 _SAMPLE_ROWS, _SAMPLE_VALUES = 32_768, 2**24
@@ -94,6 +94,10 @@ class Space:
         return Projection(self.origin, self.unit, self.axes if self.projected else self.axes[:, :LEADING_AXES])
 
     @cached_property
+    def _rough_projection(self) -> Projection:
+        return Projection(self.origin, self.unit, self.axes.astype(np.float32))
+
+    @cached_property
     def centring(self) -> Projection:
         """From normalised rows to whole points, on no axes."""
         return Projection(self.origin, self.unit, self.axes[:, :0])
@@ -113,13 +117,15 @@ class Space:
         normalising.normalise(read_only(values), affine, normalised)
         return read_only(normalised), affine
 
-    def transform(self, values: np.ndarray) -> Transformed:
-        """`values` is `(rows, width)`, contiguous float32 or float64."""
+    def transform(self, values: np.ndarray, precision: int = EXACT) -> Transformed:
+        """`values` is `(rows, width)`, contiguous float32 or float64. Only EXACT points are fit for bounds."""
         values, affine = self.normalise(values)
-        if self.projected:
-            points, squared_norms = self._projection.shortened(values)
+        if self.projected or precision <= REFINED:
+            points, squared_norms = (self._projection if precision == EXACT else self._rough_projection).shortened(
+                values
+            )
             return Transformed(values, affine, points, points, squared_norms)
-        return Transformed(values, affine, *self._projection.whole(values))
+        return Transformed(values, affine, *(self._projection if precision == EXACT else self.centring).whole(values))
 
     def queries(self, transformed: Transformed, excluded: np.ndarray | None = None) -> Queries:
         # Rounding moves the distance between two points by less than e = 2^-17 of the query's length (more for very

@@ -66,7 +66,7 @@ def follow(
     metric, estimates = collection.space.metric, training.estimates
     observer = NeighbourObserver(metric, 1, k)
     rule = PlanRule(collection, observer, plan, 1)
-    rule.moments = estimates.moments.tolist()  # an exact search would look less often
+    rule.look_at(estimates.moments.tolist())  # an exact search would look less often
     for state in rounds(collection, scanner_for(collection, runtime.device), Batch(query), slice(0, 1), rule):
         seen = observer.observe(state)
         (current, first, *_), proven = seen.predictors, bool(seen.proven[0])
@@ -93,6 +93,6 @@ def follow(
 
 def _leaves_needed(training: Training, first: np.ndarray, bound: TimeBound) -> int:
     moments, model = training.estimates.moments, training.estimates.time_model
-    margin = training.rule(bound).plan(bound._certificate(), "stored").threshold
+    margin = training.rule(bound).plan(bound._certificate()).threshold
     moment = np.searchsorted(np.log(moments), model.log_leaves(first, model.line(bound.risk))[0] + margin)
     return int(moments[min(int(moment), len(moments) - 1)])

@@ -10,7 +10,7 @@ from prosknn.errors import InputError
 from prosknn.estimators.certification import Method, plan_batch
 from prosknn.estimators.distance_model import METHODS
 from prosknn.estimators.plan import Plan
-from prosknn.estimators.sample_size import MOST_TRACES, fixed_size, stored_trace_count
+from prosknn.estimators.sample_size import MOST_TRACES, stored_trace_count
 from prosknn.estimators.sampling import Pool
 from prosknn.estimators.stopping_model import probability
 from prosknn.estimators.witnesses import Interval
@@ -84,9 +84,9 @@ class Searcher(Fitted):
             return exact
         method = Method(
             lambda: self.training(int(k), runtime, stop.risk).rule(stop),
-            lambda confidence: fixed_size(len(queries), stop.risk, confidence, self.n_rows * collection.row_cost),
             lambda chosen: trace(collection, Batch(queries, chosen), int(k), runtime, "Certifying"),
             lambda traces: stop._model(Estimates.fit(traces)),
+            collection.row_cost,
         )
         return plan_batch(exact, method, Pool(queries, len(queries)), certify, self.seed)
 

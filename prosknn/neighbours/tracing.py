@@ -1,5 +1,7 @@
 """Reading the neighbours from each round, live and when recording training queries."""
 
+from functools import reduce
+
 import numpy as np
 
 from prosknn.cpu_kernels.progress import read_progress
@@ -24,7 +26,7 @@ class NeighbourObserver:
 
     def observe(self, state: Round) -> Observation:
         best, active, frontier = state.best, state.active, state.frontier
-        predictors, first = np.empty((self.n_predictors, len(active))), self._first[state.offset :]
+        predictors, first = np.empty((self.n_predictors, len(active))), self._first[state.positions[0] :]
         keys, stretch = (frontier.first, frontier.upcoming), state.queries.stretch
         read_progress(best.squared, *keys, active, stretch, self._cosine, first, predictors)
         if self._history:
@@ -43,7 +45,6 @@ def trace(collection: Collection, batch: Batch, k: int, runtime: Runtime, stage:
         traces, found = record(collection, observer, some, runtime.for_chunk(start, batch.size), stage, k)
         distances = as_distances(traces.predictors[:, -k:].swapaxes(1, 2), metric)
         states = traces.answers, traces.proven, traces.complete, traces.predictors[:, :-k].copy(), traces.rows
-        parts.append((*states, family_wise_error(distances, distances[-1])))
+        parts.append(SearchTraces(traces.looks, *states, family_wise_error(distances, distances[-1])))
         answers.append(found)
-    joined = (np.concatenate(columns, -1) for columns in zip(*parts, strict=True))
-    return SearchTraces(traces.moments, *joined), Answers(*map(np.concatenate, zip(*answers, strict=True)))
+    return reduce(SearchTraces.joined, parts), Answers(*map(np.concatenate, zip(*answers, strict=True)))

@@ -4,10 +4,14 @@ import numpy as np
 
 from prosknn.errors import InputError
 from prosknn.index.collection import Collection
+from prosknn.index.source import block_rows
 from prosknn.limits import MAX_NEIGHBOURS
+from prosknn.scanning import CODES, Neighbours
 from prosknn.search.loop import Batch
+from prosknn.search.stages import refiner_for
 from prosknn.search.stopping import neighbours_of
 from prosknn.settings import Runtime, check_count
+from prosknn.threads import even_size, for_blocks
 
 
 def check_k(k: int, rows: int) -> None:
@@ -31,6 +35,19 @@ def nearest(
     check_k(k, collection.n_rows - (batch.excluded is not None))
     found = neighbours_of(collection, batch, int(k), runtime, stage)
     return as_distances(found.squared, collection.space.metric), found.ids.astype(np.int64)
+
+
+def measured(collection: Collection, batch: Batch, ids: np.ndarray, runtime: Runtime) -> Neighbours:
+    """The given rows of each query, ranked by their exact distances."""
+    space, found = collection.space, Neighbours.empty(*ids.shape)
+
+    def measure(block: slice) -> None:
+        queries = space.queries(space.transform(batch.part(block).values(space.row_shape), CODES))
+        best = Neighbours(found.squared[block], found.ids[block])
+        refiner_for(collection, queries, best).refine(ids[block], np.arange(len(best.ids), dtype=np.int32))
+
+    for_blocks(measure, batch.size, even_size(batch.size, block_rows(space.width), runtime.threads), runtime)
+    return found
 
 
 def own_rows(collection: Collection, places: np.ndarray) -> Batch:

@@ -4,21 +4,26 @@ Progress is counted in positions of the visit order. Between two *moments* each 
 number of positions. Its leaves that are not pruned are grouped by leaf and scanned, so that a leaf is read once for
 all its queries. Then the rule says which queries stop. A query's state at a moment is its best rows among the leaves
 so far, which depends on nothing but the query.
+
+A search is progressive in precision too. Its first moments may rank rows by estimates from their codes. The queries
+that are left then start again from their first leaf, at the next precision.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from prosknn.cpu_kernels.frontier import Frontier, find_finished, next_pairs, open_frontier
-from prosknn.cpu_kernels.scanner import CodeScanner
+from prosknn.cpu_kernels.frontier import Frontier, find_finished
 from prosknn.index.collection import Collection
 from prosknn.index.source import as_floats, check_values
-from prosknn.scanning import Neighbours, Queries, Scanner
-from prosknn.search.devices import scanner_for
+from prosknn.index.space import Transformed
+from prosknn.scanning import EXACT, REFINED, SKETCH, Neighbours, Queries, Scanner, read_only
+from prosknn.search.devices import scanner_for, smallest_gpu_block
+from prosknn.search.stages import Stage
 from prosknn.settings import Runtime
 from prosknn.threads import even_size, for_blocks
 
@@ -43,11 +48,13 @@ class Batch(NamedTuple):
     def size(self) -> int:
         return len(self.rows if self.chosen is None else self.chosen)
 
-    def part(self, queries: slice) -> "Batch":
+    def part(self, queries: slice | np.ndarray) -> "Batch":
         excluded = None if self.excluded is None else self.excluded[queries]
-        if self.chosen is None:
+        if self.chosen is not None:
+            return self._replace(chosen=self.chosen[queries], excluded=excluded)
+        if isinstance(queries, slice):
             return self._replace(rows=self.rows[queries], excluded=excluded, first_row=self.first_row + queries.start)
-        return self._replace(chosen=self.chosen[queries], excluded=excluded)
+        return self._replace(chosen=queries, excluded=excluded)
 
     def values(self, row_shape: tuple[int, ...]) -> np.ndarray:
         """Checked, and as floats."""
@@ -63,8 +70,8 @@ class Round:
     step: int  # which of the rule's moments this is
     k: int
     batch: Batch  # the block's queries
-    offset: int  # the block's position in the batch
-    active: np.ndarray  # int32 places in the block
+    positions: np.ndarray  # of those queries in the whole batch
+    active: np.ndarray  # int32 positions in the block
     queries: Queries
     best: Neighbours
     frontier: Frontier
@@ -83,7 +90,8 @@ class StoppingRule(Protocol):
 
     k: int
     tracked: int  # best rows kept per query: k or more
-    moments: list[int]  # ascending, ending with the number of leaves
+    moments: list[int]  # ascending at each precision, and ending with the number of leaves
+    precisions: list[int]  # of each moment, ascending to EXACT
     expected_rows: float  # scanned per query; only sizes the blocks
 
     def stops(self, state: Round) -> np.ndarray:
@@ -112,29 +120,37 @@ def search(collection: Collection, batch: Batch, rule: StoppingRule, runtime: Ru
             pass
 
     query_cost = rule.expected_rows * collection.row_cost + 1
-    on_codes = isinstance(scanner, CodeScanner)
+    on_gpu = runtime.device.startswith("cuda")
+    on_codes = not on_gpu and collection.space.metric != "dtw"
     largest = largest_block(collection, rule.expected_rows, rule.tracked, on_codes)
-    size = even_size(batch.size, largest, runtime.threads, smallest=int(_SMALLEST_BLOCK_COST / query_cost))
+    smallest = smallest_gpu_block(collection, rule.expected_rows) if on_gpu else int(_SMALLEST_BLOCK_COST / query_cost)
+    size = even_size(batch.size, largest, runtime.threads, smallest)
     for_blocks(run, batch.size, size, runtime, stage, brief=on_codes and size * query_cost <= _BRIEF_BLOCK_COST)
 
 
 def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice, rule: StoppingRule) -> Iterator[Round]:
     """Search one block, yielding each round once the rule has seen it."""
-    space, batch = collection.space, batch.part(block)
-    transformed, notes = space.transform(batch.values(space.row_shape)), dict[str, Any]()
-    queries = space.queries(transformed, batch.excluded)._replace(without_copies=batch.without_copies)
-    index, priorities = collection.index, collection.centres.priorities(transformed)
-    frontier = open_frontier(priorities, index.intervals(transformed), index.boxes, collection.n_leaves)
-    best = Neighbours.empty(batch.size, rule.tracked)
-    scan = scanner.start(queries, best)
-    active, place = np.arange(batch.size, dtype=np.int32), 0
-    for step, moment in enumerate(rule.moments):
-        scan(next_pairs(frontier, queries, best, active, range(place, moment), collection.rows.leaf_starts))
-        state = Round(step, rule.k, batch, block.start, active, queries, best, frontier, notes)
-        active, place = active[~rule.stops(state)], moment
-        yield state
-        if not len(active):
-            return
+    space, batch, positions = collection.space, batch.part(block), np.arange(block.start, block.stop)
+    values, work, rows = batch.values(space.row_shape), np.zeros((2, 1), np.int64), None
+    for precision, steps in groupby(range(len(rule.moments)), rule.precisions.__getitem__):
+        if rows is None or precision != REFINED:  # which goes on with the same sketches
+            rows = space.transform(values, precision)
+        queries = space.queries(rows, batch.excluded)._replace(without_copies=batch.without_copies)
+        on_device = scanner if precision == EXACT else scanner_for(collection, "cpu")
+        stage, notes = Stage(collection, on_device, rows, queries, precision, rule.tracked), dict[str, Any]()
+        frontier, active = stage.frontier, np.arange(batch.size, dtype=np.int32)
+        frontier.leaves_visited[:], frontier.rows_scanned[:] = work
+        for step in steps:
+            stage.advance(active, rule.moments[step])
+            state = Round(step, rule.k, batch, positions, active, stage.queries, stage.best, frontier, notes)
+            active = active[~rule.stops(state)]
+            yield state
+            if not len(active):
+                return
+        batch, positions, values = batch.part(active), positions[active], read_only(values[active])
+        if precision == SKETCH:
+            rows = Transformed(*space.normalise(values), *(form[active] for form in rows[2:]))
+        work = np.array([frontier.leaves_visited[active], frontier.rows_scanned[active]])
 
 
 def largest_block(collection: Collection, expected_rows: float, tracked: int, reads_points_per_pair: bool) -> int:

@@ -6,9 +6,9 @@ import numpy as np
 
 from prosknn.estimators.certificate import Certificate
 from prosknn.estimators.plan import Answers, Plan
-from prosknn.estimators.traces import Traces
+from prosknn.estimators.traces import Looks, Traces
 from prosknn.index.collection import Collection
-from prosknn.scanning import Observation
+from prosknn.scanning import EXACT, Observation
 from prosknn.search.loop import Batch, Round, exact_moments, geometric_moments, search
 from prosknn.settings import Runtime
 
@@ -30,17 +30,25 @@ class PlanRule:
         self._observer, self._plan, self.answers = observer, plan, Answers.empty(size, kept)
         self.k, self.expected_rows = observer.k, plan.rows_per_query
         self.tracked = observer.tracked if plan.model else observer.k
-        self.moments = plan.model.moments.tolist() if plan.model else exact_moments(collection.n_leaves)
+        if plan.model:
+            self.look_at(*(part.tolist() for part in plan.model.looks))
+        else:
+            self.look_at(exact_moments(collection.n_leaves))
+
+    def look_at(self, moments: list[int], precisions: list[int] | None = None) -> None:
+        self.moments, self.precisions = moments, precisions or [EXACT] * len(moments)
 
     def stops(self, state: Round) -> np.ndarray:
-        seen, answers, queries = self._observer.observe(state), self.answers, state.active + state.offset
+        seen, answers, queries = self._observer.observe(state), self.answers, state.positions[state.active]
         stops = self._decide(state, seen, queries)
         answers.answers[queries] = seen.answers  # those that go on will be overwritten
-        if stops.all():
-            block, kept = slice(state.offset, state.offset + len(state.best.ids)), answers.ids.shape[1]
+        last = state.step + 1 == len(self.moments) or self.precisions[state.step + 1] != state.queries.precision
+        if last or stops.all():
+            block, kept = state.positions, answers.ids.shape[1]
             answers.leaves_visited[block] = state.frontier.leaves_visited
             answers.rows_scanned[block] = state.frontier.rows_scanned
-            answers.squared[block], answers.ids[block] = state.best.squared[:, :kept], state.best.ids[:, :kept]
+            if kept:
+                answers.squared[block], answers.ids[block] = state.best.squared[:, :kept], state.best.ids[:, :kept]
         return stops
 
     def _decide(self, state: Round, seen: Observation, queries: np.ndarray) -> np.ndarray:
@@ -51,9 +59,10 @@ class PlanRule:
 
 
 class _Recorder(PlanRule):
-    def __init__(self, collection: Collection, observer: Observer, size: int, kept: int) -> None:
+    def __init__(self, collection: Collection, observer: Observer, size: int, kept: int, looks: Looks | None) -> None:
         super().__init__(collection, observer, _exact_plan(collection), size, kept)
-        self.tracked, self.moments = observer.tracked, geometric_moments(collection.n_leaves)
+        self.tracked = observer.tracked
+        self.look_at(*((part.tolist() for part in looks) if looks else [geometric_moments(collection.n_leaves)]))
         shape, predictors = (len(self.moments), size), np.zeros((len(self.moments), observer.n_predictors, size))
         self.columns = np.zeros(shape, np.int32), *np.zeros((2, *shape), bool), predictors, np.zeros(shape, np.int64)
 
@@ -83,17 +92,23 @@ def neighbours_of(collection: Collection, batch: Batch, k: int, runtime: Runtime
 
 
 def record(
-    collection: Collection, observer: Observer, batch: Batch, runtime: Runtime, stage: str = "", kept: int = 0
+    collection: Collection,
+    observer: Observer,
+    batch: Batch,
+    runtime: Runtime,
+    stage: str = "",
+    kept: int = 0,
+    looks: Looks | None = None,
 ) -> tuple[Traces, Answers]:
-    """Search until every answer is proven, and keep the state at each moment."""
-    recorder = _Recorder(collection, observer, batch.size, kept)
+    """Search until every answer is proven, and keep the state at each look. By default all are exact."""
+    recorder = _Recorder(collection, observer, batch.size, kept, looks)
     search(collection, batch, recorder, runtime, stage)
-    traces = Traces(np.array(recorder.moments, np.int64), *recorder.columns)
+    traces = Traces(Looks(*np.array([recorder.moments, recorder.precisions], np.int64)), *recorder.columns)
     for moment in range(1, len(traces.moments)):
         for column in recorder.columns:
             np.copyto(column[moment], column[moment - 1], where=traces.proven[moment - 1])
     if batch.without_copies and not traces.complete[-1].all():  # fewer than k rows are not copies
-        return record(collection, observer, batch._replace(without_copies=False), runtime, stage, kept)
+        return record(collection, observer, batch._replace(without_copies=False), runtime, stage, kept, looks)
     return traces, recorder.answers
 
 

@@ -10,7 +10,6 @@ from prosknn import Certificate, ProgressiveKNNClassifier
 from prosknn.classifier.saved_plan import plan_from_bytes, plan_to_bytes
 from prosknn.estimators.certification import CalibratedRule
 from prosknn.estimators.class_model import ClassModel
-from prosknn.estimators.sample_size import cheapest_size
 from prosknn.evaluation.generators import cbf
 from prosknn.search.loop import Batch
 from prosknn.settings import Runtime
@@ -40,7 +39,7 @@ def test_the_bound_breaks_no_more_often_than_the_confidence_allows(fitted):
         rest = traces.part(order[800:])
         scores = rule.model.replay(rest)
         for confidence, seen in outcomes.items():
-            threshold = rule.plan(Certificate(risk, confidence, "exact"), "batch").threshold
+            threshold = rule.plan(Certificate(risk, confidence, "exact")).threshold
             stops = (scores >= threshold).argmax(0), np.arange(len(Q) - 800)
             seen.append((rest.wrong[stops].mean() > risk, rest.rows[stops].mean() / rest.rows[-1].mean()))
     (broken, work), (broken_uncalibrated, _) = (np.array(seen).T for seen in outcomes.values())
@@ -74,17 +73,9 @@ def test_risk_zero_is_exact(fitted, exact):
 
 
 def test_a_batch_too_small_to_gain_is_searched_exactly(fitted, exact):
-    result = fitted.classify(Q[:200])
+    result = fitted.classify(Q[:30])
     assert result.certificate.basis == "exact"
-    np.testing.assert_array_equal(result.labels, exact[:200])
-
-
-def test_only_the_part_to_fit_on_shrinks_where_exact_search_is_dear_and_not_under_dtw(fitted):
-    rule = fitted._model.rule
-    cases = (rule.exact_rows, "euclidean"), (rule.exact_rows * 1e4, "euclidean"), (rule.exact_rows * 1e4, "dtw")
-    sizes = [cheapest_size(rule.calibration, rows, 4000, 0.05, 0.95, 1e6, metric) for rows, metric in cases]
-    assert [size.fit for size in sizes] == [300, 100, 300]
-    assert min(size.calibrate for size in sizes) == 300
+    np.testing.assert_array_equal(result.labels, exact[:30])
 
 
 def test_a_risk_that_the_counts_cannot_vouch_for_is_served_exactly_and_says_so(fitted):

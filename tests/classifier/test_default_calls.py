@@ -10,7 +10,7 @@ from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import KNeighborsClassifier
 
 from prosknn import ExactProbability, InputError, ProgressiveIndex, ProgressiveKNNClassifier, load
-from prosknn.estimators import sample_size
+from prosknn.estimators import certification
 from prosknn.settings import Runtime
 from tests import naive
 
@@ -52,7 +52,7 @@ def near_copies():
 @pytest.fixture
 def certifying_pays(monkeypatch):
     """These batches are small, and would be searched exactly."""
-    monkeypatch.setattr(sample_size, "REFIT_COST", 0)
+    monkeypatch.setattr(certification, "FIT_COST", 0)
 
 
 @pytest.mark.parametrize("kind", REFERENCES)

@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 from prosknn import ProgressiveKNNClassifier, ProsknnError
 from prosknn.cli import search
 from prosknn.cli.app import app
-from prosknn.estimators import sample_size
+from prosknn.estimators import certification
 from prosknn.evaluation.measures import class_agreement, reliability
 from tests.support import ROOT
 
@@ -62,7 +62,7 @@ def test_search_lists_the_exact_neighbours_for_the_saved_k(folder, data, truth, 
     ],
 )
 def test_search_stops_early_on_a_classifier_whatever_the_chunks(folder, truth, monkeypatch, options, words):
-    monkeypatch.setattr(sample_size, "REFIT_COST", 0)
+    monkeypatch.setattr(certification, "FIT_COST", 0)
     command = ("search", folder / "model", folder / "queries.npz", "-k", 2, *options)
     whole = run(*command)
     rows = pd.read_csv(io.StringIO(whole.stdout))["neighbour"].to_numpy().reshape(-1, 2)

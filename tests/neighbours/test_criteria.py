@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from prosknn import ErrorBound, ExactProbability, ProgressiveIndex, ProsknnError, TimeBound
-from prosknn.estimators import sample_size
+from prosknn.estimators import certification
 from prosknn.evaluation.generators import cbf
 from prosknn.neighbours.tracing import trace
 from prosknn.search.loop import Batch
@@ -22,7 +22,7 @@ def failures(found, distances, rows, stop):
 
 @pytest.fixture
 def any_batch_is_worth_certifying(monkeypatch):
-    monkeypatch.setattr(sample_size, "REFIT_COST", 0)
+    monkeypatch.setattr(certification, "FIT_COST", 0)
 
 
 @pytest.mark.parametrize("k", [1, 10])

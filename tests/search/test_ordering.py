@@ -5,6 +5,7 @@ import pytest
 
 from prosknn.evaluation.generators import cbf
 from prosknn.index.centres import Ordering
+from prosknn.scanning import EXACT
 from prosknn.search.loop import Batch, search
 from prosknn.search.ordering import leaves_of, rows_to_reach
 from prosknn.settings import Runtime
@@ -56,6 +57,7 @@ def test_tight_clusters_far_apart_are_not_ordered_by_codes():
 def test_leaves_come_in_the_order_of_their_priorities(collection):
     class EveryLeaf:
         k = tracked = 1
+        precisions = [EXACT] * collection.n_leaves
         moments, expected_rows = list(range(1, collection.n_leaves + 1)), 1.0
 
         def stops(self, state):

@@ -130,6 +130,8 @@ def test_verifying_finds_damage_in_arrays_too_large_to_check_at_every_load(saved
         ("origins", lambda origins: origins.astype(float)),
         ("index_centre", lambda centres: centres[1:]),
         ("index_spread", lambda spreads: spreads[1:]),
+        ("rule_precisions", lambda precisions: precisions * 0),
+        ("rule_moments", lambda moments: moments * 2),
         ("rule_intercepts", lambda intercepts: intercepts[:, 1:]),
     ],
 )

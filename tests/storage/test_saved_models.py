@@ -14,7 +14,7 @@ from prosknn.classifier.model import Model
 from prosknn.storage.directory import FORMAT_VERSION
 from tests import naive
 
-# Format 2's model has a sketch, and orders its leaves by codes and spread.
+# Format 2's model has a sketch, and orders its leaves by codes and spread. Format 3's rule looks at every precision.
 MEASURES = {1: {"metric": "cosine", "normalise": True}, 2: {}, 3: {}}
 
 

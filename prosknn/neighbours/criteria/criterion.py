@@ -6,6 +6,7 @@ import numpy as np
 
 from prosknn.estimators.certificate import Certificate, Wording, percent
 from prosknn.estimators.stopping_model import StoppingModel
+from prosknn.estimators.traces import Looks
 from prosknn.neighbours.estimates import Estimates
 from prosknn.scanning import Observation
 from prosknn.settings import check_bound
@@ -34,7 +35,7 @@ class SearchModel(StoppingModel):
     """Unless it is overridden, the score is the log-odds that the answer is the exact k nearest."""
 
     def __init__(self, estimates: Estimates) -> None:
-        self.estimates, self.moments = estimates, estimates.moments
+        self.estimates, self.looks = estimates, Looks.exact(estimates.moments)
 
     def log_odds(self, moment: int, seen: Observation) -> np.ndarray:
         return self.estimates.exact_model.log_odds(moment, seen)

@@ -37,7 +37,7 @@ class _Overtime(SearchModel):
         self._line = estimates.time_model.line(risk)
 
     def score(self, moment: int, seen: Observation, log_odds: np.ndarray) -> np.ndarray:
-        return np.log(self.moments[moment]) - self.estimates.time_model.log_leaves(seen.predictors[1], self._line)
+        return np.log(self.looks.moments[moment]) - self.estimates.time_model.log_leaves(seen.predictors[1], self._line)
 
     def nominal(self, risk: float) -> float:
         return 0.0

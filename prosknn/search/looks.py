@@ -1,0 +1,58 @@
+"""The looks that a class rule may choose from, and what each costs.
+
+Costs are in the units of `Collection.row_cost`. They come from profiles of sets with 46 to 1,280 columns, and need only
+be right to a third or so: they choose among valid plans, and no bound rests on them.
+"""
+
+import numpy as np
+
+from prosknn.estimators.traces import Looks
+from prosknn.index.collection import Collection
+from prosknn.scanning import CODES, EXACT, REFINED, SKETCH
+from prosknn.search.loop import geometric_moments
+from prosknn.search.stages import short_list
+
+_MOST_ROUGH_LEAVES = 64  # beyond that, exact ranking is a small part of a search, and its pruning pays
+_LOOK, _VISIT = 40_000, 8000  # counting the votes and judging them; coding a query for a leaf
+_NEAR_LEAVES, _UNSKETCHED = 16, 0.2  # a sketch rules out little of the nearest leaves, and all but this of the rest
+
+
+def every_look(collection: Collection, rough: bool) -> Looks:
+    moments = geometric_moments(collection.n_leaves)
+    early = [moment for moment in moments[:-1] if rough and moment <= _MOST_ROUGH_LEAVES]
+    looks = [(moment, precision) for precision in _rough(collection) for moment in early] + [
+        (moment, EXACT) for moment in moments
+    ]
+    return Looks(*np.array(looks, np.int64).T.copy())
+
+
+def can_take(collection: Collection, looks: Looks) -> bool:
+    """Whether a saved rule's looks are in order and end with every leaf, exactly."""
+    pairs = list(zip(looks.precisions.tolist(), looks.moments.tolist(), strict=True))
+    known = all(precision in (*_rough(collection), EXACT) and 0 < at <= collection.n_leaves for precision, at in pairs)
+    return known and pairs == sorted(set(pairs)) and pairs[-1] == (EXACT, collection.n_leaves)
+
+
+def _rough(collection: Collection) -> tuple[int, ...]:
+    space = collection.space
+    return () if space.metric == "dtw" else (SKETCH, REFINED, CODES) if space.sketched else (CODES,)
+
+
+def prices(collection: Collection, k: int, looks: Looks) -> tuple[np.ndarray, np.ndarray]:
+    """Each look's fixed cost to a query, and its cost for each row scanned, in rows scanned exactly."""
+    space, (moments, precisions), leaves = collection.space, looks, collection.n_leaves
+    first = np.diff(precisions, prepend=-1) > 0
+    sketch, exact = space.axes.shape[1], precisions == EXACT
+    columns = np.where(precisions <= REFINED, sketch, space.dimensions)
+    per_row = columns + 32 + (_VISIT + 60 * columns) * leaves / collection.n_rows
+    if space.sketched:
+        far = exact * np.clip((moments - _NEAR_LEAVES) / np.where(first, moments, np.diff(moments, prepend=0)), 0, 1)
+        per_row += far * (sketch + 32 - (1 - _UNSKETCHED) * per_row)
+    if space.metric == "dtw":
+        per_row[:] = collection.row_cost
+
+    axes = np.where(exact, 2, (precisions <= REFINED) | space.projected) * np.where(exact & space.sketched, 16, sketch)
+    placing = space.width * (100 + 5 * axes) * ~((precisions == REFINED) & (precisions[0] == SKETCH))
+    ranked = np.where(exact, k, (precisions == REFINED) * short_list(k) / 2) * np.where(first, 2, 0.6)
+    fixed = _LOOK + first * (placing + leaves * (columns + 100)) + ranked * (2500 + 40 * space.width)
+    return fixed / collection.row_cost, per_row / collection.row_cost
