@@ -1,16 +1,20 @@
-"""The most multiply-adds a second that the scan's own instruction reaches on this machine, with no memory traffic."""
+"""Exact search's multiply-adds a second, against the scan's own instruction in a loop with no memory traffic."""
 
+import argparse
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
 
+from benchmarks.harness import THREADS, Runner, load_dataset, machine, take_turns
+from prosknn import ProgressiveIndex
 from prosknn.cpu_kernels.dot_paths import DOT
 from prosknn.cpu_kernels.target import PATH
 from prosknn.cpu_kernels.vector_ir import F32, I8, I16, I32, Emitter, Pointer, Value, Variable, vector_code
 
 _CHAINS = 12  # independent sums, enough to hide the instruction's latency
 _STEPS = 200_000_000
+_NEIGHBOURS = 10
 
 
 @vector_code()
@@ -40,3 +44,23 @@ def spin(threads: int) -> int:
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(_run, np.zeros((threads, 1024), np.int32)))
     return threads * _STEPS * _CHAINS * DOT.lanes * (1 if PATH == "portable" else 4)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=1_000_000, help="of CBF3")
+    parser.add_argument("--queries", type=int, default=2000)
+    options = parser.parse_args()
+    X, _, queries, _ = load_dataset("cbf3", options.rows, options.queries)
+    index = ProgressiveIndex(device="cpu", random_state=0).fit(X)
+    scanned = int(index.search(queries, _NEIGHBOURS).rows_scanned.sum())
+    search = Runner(lambda _: index.search(queries, _NEIGHBOURS), scanned * X.shape[1])
+    peak = Runner(lambda _: spin(THREADS), spin(THREADS))
+    take_turns([search, peak], budget=10)
+    share, lowest, highest = search.against(peak)
+    print(machine())
+    print(f"{search.rate / 1e9:.0f} G multiply-adds a second: {share:.0%} ({lowest:.0%}-{highest:.0%}) of the peak.")
+
+
+if __name__ == "__main__":
+    main()

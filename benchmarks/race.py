@@ -1,229 +1,136 @@
-"""Race prosknn against scikit-learn, faiss Flat and the best faiss IVF, with k = 10.
+"""Race prosknn against the best of faiss and LoRANN, with k = 10, through its public interface alone.
 
-Exact search runs against Flat. The stored rule at each risk runs against the fastest IVF variant that agrees with
-exact k-NN as often as the rule did. faiss is timed without the vote; we are timed through the public estimator.
+A certified batch runs against the fastest peer that reaches the promised agreement with exact k-NN. The stored rule
+runs against the fastest that agrees as often as the rule did, and exact search against faiss Flat and scikit-learn.
+Data, exact labels and the peers' indexes are kept in PROSKNN_BENCH_CACHE (default ~/.cache/prosknn-bench).
 """
 
 import argparse
-import statistics
+import copy
 import sys
+import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.neighbors import KNeighborsClassifier
 
-from benchmarks import faiss_peer
-from benchmarks.harness import Dataset, load_dataset, machine, print_table
-from benchmarks.peak import spin
+from benchmarks import cache, faiss_peer, lorann_peer
+from benchmarks.best_peer import Rival, best_peer
+from benchmarks.harness import MOST_TURNS, THREADS, Runner, folder_bytes, machine, take_turns
+from benchmarks.peers import Peers
+from benchmarks.race_report import CERTIFIED, EXACT, RISKS, STORED, Case, Fit, Results, Saving
+from benchmarks.race_sets import SETS, K, RaceSet
 from prosknn import ProgressiveKNNClassifier
-from prosknn.evaluation.generators import cbf
-from prosknn.settings import Runtime
 
-K = 10
-RISKS = (0.05, 0.01)
-SETS = {"crop": "Crop", "intents": "intents", "ecg": "ECG", "fashion": "Fashion", "cbf3": "CBF3", "cbf1": "CBF1"}
-_FEWER_QUERIES = {"cbf1": 2000}  # tuning faiss for 99% on more would take most of an hour
-_CERTIFIED_QUERIES = 100_000
-_MOST_RUNS = 9
-_SETTLE_SECONDS = 0.1  # OpenMP and BLAS threads spin for a while after their work
-
-
-class Case(NamedTuple):
-    data: str
-    mode: str
-    agreement: float
-    scanned: float
-    ours: float  # queries a second
-    theirs: float
-    ratio: float  # the median over alternating runs
-    lowest: float
-    highest: float
-    peer: str
-
-
-def duel(ours: Callable[[], Any], theirs: Callable[[], Any], queries: int, budget: float = 8.0) -> list[float]:
-    """Rates and ratios over alternating runs, so that both sides meet the same noise. Both must be warm."""
-    times: list[list[float]] = []
-    while len(times) < _MOST_RUNS and sum(map(sum, times)) < budget:
-        times.append([_seconds(ours), _seconds(theirs)])
-    ratios = [slow / fast for fast, slow in times]
-    rates = [queries / statistics.median(side) for side in zip(*times, strict=True)]
-    return [*rates, statistics.median(ratios), min(ratios), max(ratios)]
-
-
-def _seconds(run: Callable[[], Any]) -> float:
-    time.sleep(_SETTLE_SECONDS)
-    start = time.perf_counter()
-    run()
-    return time.perf_counter() - start
+_SMALL_BATCHES = {"fashion": 1000}
+# Exact searches of a large set get a part of the queries: so many multiply-adds by brute force, and the fewest queries.
+_OUR_PART, _FLAT_PART, _SCIKIT_PART = (8e11, 4000), (5e10, 1000), (2e10, 200)
 
 
 class Race:
-    def __init__(self, name: str, data: Dataset, device: str, calibration: np.ndarray | None) -> None:
-        self.name, self.data, self.queries = name, data, data.queries
-        self.ours = ProgressiveKNNClassifier(K, device=device, random_state=0)
-        self.ours.fit(data.X[:2000], data.y[:2000]).kneighbors(self.queries[:9])  # compile
-        self.fit_seconds = _seconds(lambda: self.ours.fit(data.X, data.y))
-        if calibration is not None:
-            self.ours.calibrate(calibration)
-        self.variants, self.faiss_fit_seconds = faiss_peer.ivf_variants(data.X)
-        self.codes = np.searchsorted(self.ours.classes_, data.y)
-        self.exact = self.ours.classify(self.queries, risk=0).labels
+    def __init__(self, data: RaceSet, device: str, seconds: float, results: Results) -> None:
+        self._data, self._source, self._seconds, self._results = data, SETS[data.name], seconds, results
+        self._peers = Peers(data)
+        self._wrapped = np.vstack([data.queries, data.queries[:MOST_TURNS]])
+        ours = ProgressiveKNNClassifier(K, device=device, random_state=0).fit(data.X[:5000], data.y[:5000])  # compile
+        start = time.perf_counter()
+        ours.fit(data.X, data.y)
+        self._fit_seconds = time.perf_counter() - start
+        self._ours = {risk: copy.copy(ours).set_params(risk=risk) for risk in (0, *RISKS)}
 
-    def disagreements(self, neighbours: np.ndarray, first: int) -> int:
-        votes = np.zeros((len(neighbours), len(self.ours.classes_)))
-        np.add.at(votes, (np.arange(len(neighbours))[:, None], self.codes[neighbours]), neighbours >= 0)
-        return int((self.ours.classes_[votes.argmax(1)] != self.exact[first : first + len(votes)]).sum())
-
-    def cases(self) -> Iterator[Case]:
-        flat, queries = faiss_peer.flat(self.data.X), self.queries
-        flat.search(queries[:100], K)
-        # The neighbours themselves, as Flat finds them: proving only the vote would be less work.
-        scanned = self.ours._model.label(
-            queries, self.ours._model.plan(queries, Runtime(), risk=0), Runtime(), shares=True
-        )
-        figures = duel(lambda: self.ours.kneighbors(queries), lambda: flat.search(queries, K), len(queries))
-        yield Case(self.name, "exact", 1.0, self._share(scanned), *figures, "Flat")
-        for risk in RISKS:
-            yield self._stored_rule(risk)
-
-    def _stored_rule(self, risk: float) -> Case:
-        queries = self.queries
-        result = self.ours.set_params(risk=risk).classify(queries, certify=False)
-        agreement = float((result.labels == self.exact).mean())
-        tuned = faiss_peer.fastest(self.variants, queries, K, self.disagreements, agreement)
-        figures = duel(
-            lambda: self.ours.predict(queries), lambda: tuned.variant.search(queries, K, tuned.nprobe), len(queries)
-        )
-        peer = f"{tuned.variant.name}, nprobe {tuned.nprobe}"
-        return Case(self.name, f"risk {risk}", agreement, self._share(result), *figures, peer)
-
-    def certified(self, queries: np.ndarray) -> Case:
-        """A large batch with its sample, against faiss at the bare 95%.
-
-        The work depends on the sample drawn, so each run turns the batch, which draws another. The agreement is the
-        lowest of all runs, on the rows whose exact labels are known.
-        """
-        queries = np.vstack([self.queries, queries])
-        turned, results = [np.roll(queries, turn, axis=0) for turn in range(_MOST_RUNS)], []
-        tuned = faiss_peer.fastest(self.variants, self.queries, K, self.disagreements, 1 - RISKS[0])
-        self.ours.classify(queries, risk=RISKS[0])
-        figures = duel(
-            lambda: results.append(self.ours.classify(turned[len(results)], risk=RISKS[0])),
-            lambda: tuned.variant.search(queries, K, tuned.nprobe),
-            len(queries),
-            budget=60,
-        )
-        agreement = min((r.labels[turn:][: len(self.exact)] == self.exact).mean() for turn, r in enumerate(results))
-        scanned = statistics.median(map(self._share, results))
-        peer = f"{tuned.variant.name}, nprobe {tuned.nprobe}"
-        return Case(self.name, f"{len(queries):,} certified", float(agreement), scanned, *figures, peer)
-
-    def share_of_peak(self, scanned: float) -> str:
-        queries, threads = self.queries[:2000], Runtime().threads
-        ours, theirs = len(queries) * scanned * self.data.X.size, spin(threads)
-        runs, _, *ratios = duel(lambda: self.ours.kneighbors(queries), lambda: spin(threads), 1, budget=20)
-        share, lowest, highest = (ratio * ours / theirs for ratio in ratios)
-        return (
-            f"Exact search of {self.name}: {ours * runs / 1e9:.0f} G multiply-adds a second, "
-            f"{share:.0%} ({lowest:.0%}-{highest:.0%}) of the instruction's peak."
-        )
-
-    def fit_row(self, exact_rate: float) -> list[str]:
-        X, y = self.data.X, self.data.y
-        few = self.queries[: max(200, int(4e10 / X.size))]
-        scikit = KNeighborsClassifier(K, algorithm="brute").fit(X, y)
-        scikit.predict(few[:10])
-        rate = len(few) / _seconds(lambda: scikit.predict(few))
-        fit = [f"{self.fit_seconds:.1f} s", f"{self.faiss_fit_seconds:.1f} s"]
-        size = self.ours._model.describe()["bytes"] / X.nbytes
-        shape = f"{len(X):,} x {X.shape[1]:,}"
-        return [
-            self.name,
-            shape,
-            f"{len(self.queries):,}",
-            *fit,
-            f"{size:.2f}",
-            f"{rate:,.0f}",
-            f"{exact_rate / rate:.0f}",
+    def exact(self) -> None:
+        data, ours = self._data, self._ours[0]
+        flat, scikit = self._peers.faiss.flat(), KNeighborsClassifier(K, algorithm="brute").fit(data.X, data.y)
+        faiss_peer.faiss.omp_set_num_threads(THREADS)
+        runners = us, them, _ = [
+            self._on_part(lambda queries: ours.kneighbors(queries)[1], *_OUR_PART),
+            self._on_part(lambda queries: flat.search(queries, K)[1], *_FLAT_PART),
+            self._on_part(scikit.predict, *_SCIKIT_PART),
         ]
+        take_turns(runners, self._seconds / 2)
+        agreements = data.agreement(us.results[0]), data.agreement(them.results[0])
+        self._results.cases.append(
+            Case(self._source, EXACT, 0, *agreements, us.rate, them.rate, us.against(them), "Flat")
+        )
+        with tempfile.TemporaryDirectory(dir=cache.FOLDER) as folder:
+            ours.save(Path(folder, "model"))
+            size = folder_bytes(Path(folder)) / data.X.nbytes
+        fit = Fit(self._source, data.X.shape, self._fit_seconds, size, runners[2].rate, us.against(runners[2]))
+        self._results.fits.append(fit)
 
-    def _share(self, result: Any) -> float:
-        return float(result.rows_scanned.mean() / len(self.data.X))
+    def early(self) -> None:
+        """Both ways of stopping early at each risk, their peers, and `risk=0`."""
+        size, duels = len(self._data.queries), {}
+        for risk in RISKS:
+            certified, stored = self._classifying(risk, size), self._classifying(risk, size, certify=False)
+            duels[CERTIFIED, risk] = certified, *self._rival(1 - risk)
+            duels[STORED, risk] = stored, *self._rival(self._agreement(stored.run(0).labels, 0))
+        proving = self._classifying(0, size)
+        duels[CERTIFIED, RISKS[0]][0].run(0)  # compile
+        take_turns([proving, *(runner for us, them, _ in duels.values() for runner in (us, them))], self._seconds)
+        for (mode, risk), (us, them, rival) in duels.items():
+            agreements, rates = (self._lowest_agreement(us), rival.agreement), (us.rate, them.rate)
+            self._results.cases.append(
+                Case(self._source, mode, risk, *agreements, *rates, us.against(them), rival.name)
+            )
+        self._add_saving(proving, [duels[CERTIFIED, risk][0] for risk in RISKS])
 
+    def small_batch(self, size: int) -> None:
+        proving, *certified = runners = [self._classifying(risk, size) for risk in (0, *RISKS)]
+        take_turns(runners, self._seconds)
+        self._add_saving(proving, certified)
 
-def print_cases(cases: list[Case]) -> None:
-    header = ["Data", "Mode", "Agreement", "Scanned", "prosknn q/s", "faiss q/s", "Ratio (range)", "Best faiss"]
-    rates = [
-        [f"{c.ours:,.0f}", f"{c.theirs:,.0f}", f"**{c.ratio:.1f}** ({c.lowest:.1f}-{c.highest:.1f})"] for c in cases
-    ]
-    rows = [
-        [c.data, c.mode, f"{c.agreement:.1%}", f"{c.scanned:.1%}", *r, c.peer]
-        for c, r in zip(cases, rates, strict=True)
-    ]
-    print_table(header, rows)
+    def _add_saving(self, proving: Runner, certified: list[Runner]) -> None:
+        if self._lowest_agreement(proving) < 1:
+            raise SystemExit(f"On {self._source.title}, risk=0 does not give the exact labels in {cache.FOLDER}.")
+        ratios = [runner.against(proving) for runner in certified]
+        self._results.savings.append(Saving(self._source, int(proving.work), proving.rate, ratios))
 
+    def _classifying(self, risk: float, size: int, **options: bool) -> Runner:
+        """Each turn starts the batch one row later, so that certifying it draws another sample."""
+        ours = self._ours[risk]
+        ours.classify(self._wrapped[:100], **options)
+        return Runner(lambda turn: ours.classify(self._wrapped[turn : turn + size], **options), size)
 
-def plot(cases: list[Case], path: Path) -> None:
-    from matplotlib.figure import Figure
+    def _rival(self, agreement: float) -> tuple[Runner, Rival]:
+        rival, queries = best_peer(self._peers, agreement), self._data.queries
+        return Runner(lambda _: rival.search(queries), len(queries)), rival
 
-    names, modes = (list(dict.fromkeys(column)) for column in list(zip(*cases, strict=True))[:2])
-    figure = Figure(figsize=(8, 3.2), layout="constrained")
-    axes = figure.subplots()
-    for place, (mode, colour) in enumerate(zip(modes, ("#444444", "#0072b2", "#56b4e9"), strict=True)):
-        ratios = [case.ratio for case in cases if case.mode == mode]
-        bars = axes.bar(np.arange(len(names)) + (place - 1) * 0.28, ratios, 0.26, label=mode, color=colour)
-        axes.bar_label(bars, fmt="%.1f", fontsize=8)
-    axes.set(yscale="log", ylim=(1, None), ylabel="times as fast as faiss", xticks=range(len(names)), xticklabels=names)
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="upper left")
-    figure.savefig(path, dpi=110)
+    def _on_part(self, search: Callable[[np.ndarray], np.ndarray], work: float, fewest: int) -> Runner:
+        part = self._data.queries[: max(fewest, int(work / self._data.X.size))]
+        search(part[:20])
+        return Runner(lambda _: search(part), len(part))
+
+    def _agreement(self, labels: np.ndarray, turn: int) -> float:
+        return float((labels == np.roll(self._data.exact, -turn)[: len(labels)]).mean())
+
+    def _lowest_agreement(self, runner: Runner) -> float:
+        return min(self._agreement(result.labels, turn) for turn, result in enumerate(runner.results))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))
-    parser.add_argument("--rows", type=int, default=1_000_000, help="of the generated sets")
-    parser.add_argument("--queries", type=int, default=10_000)
+    parser.add_argument("--seconds", type=float, default=4, help="after which a side of a case is not run again")
     parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N; the peers stay on the CPU")
     parser.add_argument("--plot", type=Path, help="write a PNG of the ratios")
     options = parser.parse_args()
-    print(f"{machine()}, {faiss_peer.version()}, device {options.device}\n")
-    cases, extras, fits, notes = [], [], [], []
+    print(f"{machine()}, {faiss_peer.version()}, {lorann_peer.version()}, device {options.device}", flush=True)
+    results = Results()
     for name in options.sets:
-        data = load_dataset(name, options.rows, min(options.queries, _FEWER_QUERIES.get(name, options.queries)))
-        # ECG's queries are new patients, on whom a rule calibrated on the reference rows fails. Use their other beats.
-        others = load_dataset(name, queries=20_000).queries[10_000:] if name == "ecg" else None
-        race = Race(SETS[name], data, options.device, others)
-        exact, *early = race.cases()
-        cases += [exact, *early]
-        fits.append(race.fit_row(exact.ours))
-        if name == "cbf3":
-            extras.append(race.certified(cbf(options.queries * (_CERTIFIED_QUERIES // 10_000 - 1), seed=2)[0]))
-            if options.device == "cpu":
-                notes.append(race.share_of_peak(exact.scanned))
-        print(exact, *early, fits[-1], *extras, *notes, sep="\n", file=sys.stderr, flush=True)  # a run is long
-    print()
-    print_cases(cases + extras)
-    mean = statistics.geometric_mean(case.ratio for case in cases)
-    print(f"\nGeometric mean of the {len(cases)} exact and stored-rule ratios: {mean:.1f}", *notes, "", sep="\n")
-    header = [
-        "Data",
-        "Rows",
-        "Queries",
-        "Fit",
-        "IVF-Flat build",
-        "Model / data",
-        "scikit-learn q/s",
-        "Exact / scikit-learn",
-    ]
-    print_table(header, fits)
+        start = time.perf_counter()
+        race = Race(RaceSet.load(name), options.device, options.seconds, results)
+        race.early()
+        if name in _SMALL_BATCHES:
+            race.small_batch(_SMALL_BATCHES[name])
+        race.exact()
+        del race  # before the next set takes as much memory again
+        print(f"{results.summary(SETS[name])} ({time.perf_counter() - start:.0f} s)", file=sys.stderr, flush=True)
+    results.print_tables()
     if options.plot:
-        plot(cases, options.plot)
+        results.plot(options.plot)
 
 
 if __name__ == "__main__":
