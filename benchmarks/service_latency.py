@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks.harness import print_table
 from benchmarks.service import SEED, private_broker, running_workers
-from prosknn import Client, ProgressiveKNNClassifier
+from prosknn import Client, ProgressiveKNNClassifier, load
 from prosknn.evaluation.generators import cbf
 from prosknn.workers.store import usage
 from prosknn.workers.store.root import Store
@@ -38,7 +38,9 @@ def small_job(rabbit: Rabbit, client: Client, model: Path, queries: np.ndarray, 
     command = "celery -A benchmarks.bare_celery -q worker -c 1 --without-mingle --without-gossip --without-heartbeat"
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "start_new_session": True}
     peer = subprocess.Popen([sys.executable, "-m", *command.split()], env=environment(), cwd=ROOT, **quiet)
+    classifier = load(model)
     cases = {
+        "the library alone": lambda: classifier.classify(queries),
         "bare Celery task": lambda: nothing.delay().get(timeout=120),
         f"job of {len(queries)} rows": lambda: client.results(client.submit(model, queries), timeout=120),
     }

@@ -7,6 +7,8 @@ import argparse
 import json
 import os
 import random
+import re
+import shutil
 import signal
 import threading
 import time
@@ -44,6 +46,8 @@ class Soak:
         self.workers = [self.start_worker() for _ in range(2)]
         self.pending, self.counts, self.events = {}, Counter(), defaultdict(set)
         self.on_channel(self.listen)
+        for worker in self.workers:
+            worker.wait_until_connected()
 
     def start_worker(self) -> Worker:
         log, options = self.folder / f"worker-{len(self.started)}.log", ("--stall-timeout", str(STALL_SECONDS))
@@ -91,6 +95,7 @@ class Soak:
     def disturb(self, how: str) -> None:
         worker = self.workers[place := self.chance.randrange(len(self.workers))]
         if how in ("kill a child", "freeze a child"):
+            worker.wait_until_connected()  # Celery gives up on a worker whose very first child dies before that
             with suppress(ProcessLookupError):
                 child = wait_until(worker.children, "a child")[0]
                 os.kill(child, signal.SIGKILL if how == "kill a child" else signal.SIGSTOP)
@@ -119,7 +124,7 @@ class Soak:
                 for number in range(first, min(first + WAVE, jobs)):
                     self.submit(number)
                 self.disturb(how)
-            print(f"{min(first + WAVE, jobs):5} jobs; {how}", flush=True)
+            print(f"{time.strftime('%X')} {min(first + WAVE, jobs):5} jobs; {how}", flush=True)
         wait_until(lambda: not self.collect(), "the last jobs", 300, 0.2)
         wait_until(lambda: not [*self.store.glob("open/*"), *self.store.glob("outbox/*.json")], "the last events")
         self.on_channel(self.read_events)
@@ -154,6 +159,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--jobs", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--logs", type=Path, help="a folder in which to keep the workers' logs")
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "Job .* is recorded")
     with private_broker() as (rabbit, folder):
@@ -164,13 +170,17 @@ def main() -> None:
         finally:
             for worker in soak.workers:
                 worker.kill()
-        tracebacks = sum(worker.log.read_text().count("Traceback") for worker in soak.started)
+            for worker in soak.started if arguments.logs else ():
+                shutil.copy(worker.log, arguments.logs)
+        logs = "".join(worker.log.read_text() for worker in soak.started)
+    tracebacks = re.findall(r"^.*\nTraceback.*\n(?: .*\n)*.*", logs, re.MULTILINE)
+    print(*tracebacks[:6], sep="\n")
     equal = soak.counts.pop("equal", 0)
     announced = sum("done" in soak.events[str(number)] for number in range(arguments.jobs))
     totals = {"jobs": arguments.jobs, "equal to an undisturbed run": equal, "announced": announced}
     rows = {**totals, **soak.counts, **{f"left over: {name}": count for name, count in leaks.items()}}
     print()
-    print_table(["", "count"], [*map(list, rows.items()), ["tracebacks in logs", tracebacks]])
+    print_table(["", "count"], [*map(list, rows.items()), ["tracebacks in logs", len(tracebacks)]])
     print(f"\n{time.perf_counter() - start:.0f} seconds")
     if not equal == announced == arguments.jobs or any(leaks.values()):
         raise SystemExit("a job was lost, wrong or not announced, or something leaked")

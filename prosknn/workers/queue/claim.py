@@ -52,7 +52,7 @@ def _declare(channel: Any, store: Store, identity: str | None) -> None:
     if identity is None:
         raise _refusal(store)
     try:
-        topology.claim_for(identity)(channel).queue_declare()
+        channel.queue_declare(topology.CLAIM, durable=True, auto_delete=False, arguments=topology.claim_of(identity))
     except PreconditionFailed:
         raise _refusal(store) from None
 

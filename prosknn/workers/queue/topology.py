@@ -35,10 +35,13 @@ INTAKE = _quorum_queue("prosknn.intake", _dead_lettering_to(REJECTED, 20))
 CLAIM = "prosknn.store"
 
 
-def claim_for(identity: str) -> Queue:
-    """An empty queue whose arguments hold the store's identity, so that the broker itself refuses any other."""
-    arguments = {"x-dead-letter-exchange": EXCHANGE.name, "x-dead-letter-routing-key": f"store.{identity}"}
-    return _quorum_queue(CLAIM, arguments)
+def claim_of(identity: str) -> dict[str, str]:
+    """The arguments of the empty queue CLAIM. They hold the store's identity, so the broker itself refuses another."""
+    return {
+        "x-queue-type": "quorum",
+        "x-dead-letter-exchange": EXCHANGE.name,
+        "x-dead-letter-routing-key": f"store.{identity}",
+    }
 
 
 def declare(channel: Any) -> None:

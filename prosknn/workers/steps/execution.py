@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import asdict
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ _GREATEST_COST = 6e12  # a minute, far below the time for which the broker lets 
 _FEWEST_ROWS, _MOST_ROWS = 256, 32_768  # per thread; with fewer, each leaf is read for too few queries
 _MOST_THREADS = 16  # so that a chunk sized on a large machine is still short on a small one
 _RESULT_BYTES = 64 << 20
+
+_plan_from_bytes = lru_cache(8)(plan_from_bytes)  # the chunks of a job, and small jobs on a model, share one
 
 
 def chunk_rows(model: Model, plan: Plan, rows: int, options: Options, runtime: Runtime) -> int:
@@ -80,7 +83,7 @@ class Executor:
         model, rows, options = self.models.verified(job.request.model), job.rows_of(chunk), job.request.options
         result = model.label(
             read_queries(job.folder)[rows.start : rows.stop],
-            plan_from_bytes(job.read_rule()),
+            _plan_from_bytes(job.read_rule()),
             self._runtime.for_chunk(rows.start, job.request.rows),
             first_row=rows.start,
             detail=options.neighbours,

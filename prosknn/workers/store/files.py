@@ -31,8 +31,9 @@ def revalidate(path: Path) -> None:
 
 def exists_now(path: Path) -> bool:
     """For folders that are too large to list."""
-    if not path.exists():
-        revalidate(path.parent)
+    if path.exists():
+        return True
+    revalidate(path.parent)
     return path.exists()
 
 

@@ -97,7 +97,7 @@ def run_worker(options: WorkerOptions, metrics_host: str, metrics_port: int | No
             without_heartbeat=True,
         )
         log.info("starting: store=%s device=%s threads=%s", options.store, options.device, options.threads or "all")
-        app.watchdog = stack.enter_context(Watchdog(worker, options.progress_file, options.stall_timeout))
+        app.watchdog = Watchdog(worker, options.progress_file, options.stall_timeout)
         worker.start()
     if app.refusal is not None:
         raise app.refusal

@@ -5,10 +5,9 @@ however slow it is. One that computes without reporting anything gets far longer
 """
 
 import logging
-import threading
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import psutil
 from celery.worker import state
@@ -23,41 +22,34 @@ log = logging.getLogger("prosknn")
 
 
 class Watchdog:
-    """A thread of the parent's, so that it goes on while Celery reconnects or waits for the child to finish."""
+    """It counts the ticks of the parent's event loop, not seconds.
+
+    While that loop stands still, to reconnect or on a paused machine, it would not learn that a task has ended.
+    """
 
     def __init__(self, worker: Any, progress_file: Path, timeout: float) -> None:
         self._worker, self._progress_file, self._timeout = worker, progress_file, timeout
-        self._stopped = threading.Event()
+        self._tick = min(1.0, timeout / 4)
+        self._seen: object = None
+        self._silent = self._idle = self._cpu = 0.0  # seconds with no report; with no CPU time either; and that time
         self.verdicts: dict[str, str] = {}  # by task id, for the handler of the child's death
-
-    def __enter__(self) -> Self:
-        self._progress_file.touch()
-        threading.Thread(target=self._watch, name="watchdog", daemon=True).start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stopped.set()
+        worker.timer.call_repeatedly(self._tick, self._watch)
 
     def _watch(self) -> None:
-        # Time is counted in ticks, so a pause of the whole machine is not held against the child.
-        tick = min(1.0, self._timeout / 10)
-        seen: object = None
-        silent = idle = last_cpu = 0.0
-        while not self._stopped.wait(tick):
-            try:
-                tasks, child = {request.id for request in tuple(state.reserved_requests)}, self._child()
-                cpu, now = sum(child.cpu_times()[:4]), (tasks, child.pid, self._reported())
-            except (psutil.Error, LookupError, AttributeError, RuntimeError):  # the child or the task is changing
-                continue
-            if now != seen or not (tasks or state.should_stop is not None):
-                seen, silent, idle, last_cpu = now, 0.0, 0.0, cpu
-            elif cpu - last_cpu >= max(_IDLE_SHARE * self._timeout, _CPU_TICKS):
-                silent, idle, last_cpu = silent + tick, 0.0, cpu
-            else:
-                silent, idle = silent + tick, idle + tick
-            if idle >= self._timeout or silent >= SPIN_FACTOR * self._timeout:
-                self._kill(child, tasks, f"made no progress for {silent:.0f} seconds")
-                seen = None
+        try:
+            tasks, child = {request.id for request in tuple(state.reserved_requests)}, self._child()
+            cpu, now = sum(child.cpu_times()[:4]), (tasks, child.pid, self._reported())
+        except (psutil.Error, LookupError, AttributeError):  # the child is being replaced
+            return
+        if now != self._seen or not (tasks or state.should_stop is not None):
+            self._seen, self._silent, self._idle, self._cpu = now, 0.0, 0.0, cpu
+            return
+        self._silent, self._idle = self._silent + self._tick, self._idle + self._tick
+        if cpu - self._cpu >= max(_IDLE_SHARE * self._timeout, _CPU_TICKS):
+            self._idle, self._cpu = 0.0, cpu
+        if self._idle >= self._timeout or self._silent >= SPIN_FACTOR * self._timeout:
+            self._kill(child, tasks, f"made no progress for {self._silent:.0f} seconds")
+            self._seen = None
 
     def _child(self) -> psutil.Process:
         return psutil.Process(self._worker.pool._pool._pool[0].pid)
@@ -65,7 +57,7 @@ class Watchdog:
     def _reported(self) -> int:
         try:
             return self._progress_file.stat().st_mtime_ns
-        except FileNotFoundError:  # a cleaner of temporary files took it
+        except FileNotFoundError:  # nothing has been reported yet
             return 0
 
     def _kill(self, child: psutil.Process, tasks: set[str], verdict: str) -> None:

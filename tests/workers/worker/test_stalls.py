@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from tests.workers.cluster import PATIENCE, body
+from tests.workers.cluster import CHUNKS, PATIENCE, body
 from tests.workers.rabbit import wait_until
 
 STALL_SECONDS = 2
@@ -53,6 +53,17 @@ def test_a_child_whose_read_blocks_is_killed_and_its_chunk_is_delivered_again(cl
     cluster.assert_finishes_undisturbed(job)
     assert worker.metrics()[STALLS] == stalls + 1
     assert "made no progress" in (rule.parents[1] / "crash").read_text()  # the cause, had it kept stalling
+
+
+def test_a_child_that_finishes_while_its_parent_stands_still_is_not_killed(cluster, worker):
+    job, child = cluster.submit_and_hold("parent paused", CHUNKS - 1)
+    worker.process.send_signal(signal.SIGSTOP)
+    cluster.faults.clear("parent paused", CHUNKS - 1)
+    time.sleep(1.5 * STALL_SECONDS)
+    worker.process.send_signal(signal.SIGCONT)
+    cluster.assert_finishes_undisturbed(job)
+    cluster.client.results(cluster.submit_small(), timeout=PATIENCE)
+    assert worker.children() == [child]
 
 
 def test_sigterm_ends_a_worker_whose_child_hangs(cluster, worker):
