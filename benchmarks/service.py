@@ -76,6 +76,7 @@ def rates(rabbit: Rabbit, folder: Path, rows: int, query_rows: int, risks: list[
     def measure(name: str, run) -> None:
         for risk in risks:
             seconds[name, risk].append(run(risk))
+            print(f"{name}, risk {risk}: {seconds[name, risk][-1]:.2f} s", flush=True)
 
     def warm_up(workers: list[Worker]) -> None:
         """Until each worker has imported what certifying needs, and opened the model."""

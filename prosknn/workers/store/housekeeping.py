@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from pathlib import Path
 
 from prosknn.errors import InputError
 from prosknn.formats.cells import quoted
@@ -70,15 +71,18 @@ def purge(store: Store, job_ids: Sequence[str], older_than: float | None) -> lis
         ended = [(job, job.last_change()) for job in store.all_jobs() if job.has_ended()]
         latest = store.now() - older_than
         jobs = [job for job, changed in ended if not older_than or changed <= latest]
+    # In this order, so that on a full disk each deletion makes room for what the next steps write.
+    uses = [use for job in sorted(jobs, key=Job.is_open) for use in _delete(store, job)]
     usage.record_unlisted_uses(store)
-    for job in sorted(jobs, key=Job.is_open):  # on a full disk, the closed ones make room for the others' events
-        _delete(store, job)
+    for use in uses:
+        usage.release(store, use)
     if older_than is not None:
         usage.remove_leftovers(store)
     return [job.id for job in jobs]
 
 
-def _delete(store: Store, job: Job) -> None:
+def _delete(store: Store, job: Job) -> list[Path]:
+    """Returns the job's use of its model, for the caller to release."""
     try:
         uses = [usage.use_of(store, job.id, job.request)]
     except StoreError:
@@ -91,8 +95,7 @@ def _delete(store: Store, job: Job) -> None:
             except FileNotFoundError:  # announced meanwhile
                 event.unlink(missing_ok=True)
     remove_folder(job.folder)
-    for use in uses:
-        usage.release(store, use)
+    return uses
 
 
 def _state_or_failed(job: Job) -> str:

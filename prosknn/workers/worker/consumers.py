@@ -132,7 +132,8 @@ class ServiceConsumer(bootsteps.StartStopStep):
 
     def _fail(self, job_id: object, chunk: int, fate: str) -> None:
         job = self.store.existing_job(job_id)
-        if not job.has_ended() and not (job.is_planned() and job.has_result(chunk) and not job.is_labelled()):
+        done_elsewhere = job.is_planned() and job.has_result(chunk) and not job.is_labelled()
+        if not (job.has_ended() or done_elsewhere):
             step = "writing `out`" if job.is_labelled() else f"chunk {chunk}" if job.is_planned() else "certifying"
             cause = f"{step} {fate}. Last: {job.last_crash() or 'see the logs of the workers'}"
             job.fail(cause)
@@ -141,11 +142,12 @@ class ServiceConsumer(bootsteps.StartStopStep):
         dispatch.announce(self.broker, self.store, job)
 
     def _patrol(self) -> None:
-        """RabbitMQ cancels no consumer of a queue that is deleted and at once declared again, so this must ask."""
+        """Check the store, the claim and the broker, and ask for a sweep."""
         try:
             with self._stopping_if_refused():
                 self.options.check_store(self.store)
                 self.broker.call(partial(check, store=self.store))
+            # RabbitMQ cancels no consumer of a queue that is deleted and at once declared again.
             if not self.broker.count(topology.WORK)[1]:
                 raise RecoverableConnectionError("the work queue has lost this worker")
             self.broker.probe()

@@ -1,4 +1,4 @@
-"""A store written by the first release opens in this one. The sample is never made again: a new format adds its own."""
+"""A store of each released format opens in this one. A sample is never made again: a new format adds its own."""
 
 import shutil
 from pathlib import Path
@@ -9,10 +9,10 @@ import pytest
 from tests import naive
 
 
-@pytest.fixture
-def store(tmp_path):
+@pytest.fixture(params=[1, 2])
+def store(tmp_path, request):
     """A job in each state, named by its key. Each has 12 rows; those that stopped lack rows 5 to 9."""
-    shutil.unpack_archive(Path(__file__).with_name("store_format_1.zip"), tmp_path)
+    shutil.unpack_archive(Path(__file__).with_name(f"store_format_{request.param}.zip"), tmp_path)
     return tmp_path / "store"
 
 
@@ -46,3 +46,12 @@ def test_a_finished_job_keeps_its_results(client, jobs, data):
 def test_an_unfinished_job_can_be_finished(client, jobs, data, key):
     client.retry(jobs[key].job)
     assert np.array_equal(client.results(jobs[key].job).labels, naive.predict(*data, 3))
+
+
+def test_purging_some_jobs_keeps_the_model_of_the_others(client, jobs, store):
+    client.cancel(jobs["queued"].job)
+    *others, last = (status.job for status in jobs.values())
+    client.purge(*others)
+    assert (store / "models" / jobs["done"].provenance.model).is_dir()
+    client.purge(last)
+    assert not list(store.glob("models/*"))
