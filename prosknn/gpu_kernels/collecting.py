@@ -5,7 +5,7 @@ import numpy as np
 from prosknn.cpu_kernels.exact import LANES, offer, search_radius, squared_distance, take_query
 from prosknn.cpu_kernels.memory import aligned_zeros
 from prosknn.cpu_kernels.target import compiled, inlined
-from prosknn.scanning import Neighbours, Queries, Rows, padded
+from prosknn.scanning import EXACT, Neighbours, Queries, Rows, padded
 
 
 @compiled
@@ -83,19 +83,29 @@ def _rank(
         seeds = min(count, k)
         for seed in range(seeds):
             at, upcoming = first + lowest.ids[0, seed], first + lowest.ids[0, min(seed + 1, seeds - 1)]
-            _offer_row(rows, survivors[at], survivors[upcoming], query, cosine, queries, q, best)
+            _offer_row(rows, survivors[at], survivors[upcoming], bounds[at], query, cosine, queries, q, best)
             bounds[at] = np.inf
         radius = search_radius(queries, best, q, k)
         for at in range(first, first + count):
             if bounds[at] <= radius:
-                _offer_row(rows, survivors[at], survivors[at], query, cosine, queries, q, best)
+                _offer_row(rows, survivors[at], survivors[at], bounds[at], query, cosine, queries, q, best)
                 radius = search_radius(queries, best, q, k)
 
 
 @inlined
 def _offer_row(
-    rows: Rows, row: int, upcoming: int, query: np.ndarray, cosine: bool, queries: Queries, q: int, best: Neighbours
+    rows: Rows,
+    row: int,
+    upcoming: int,
+    bound: np.float32,
+    query: np.ndarray,
+    cosine: bool,
+    queries: Queries,
+    q: int,
+    best: Neighbours,
 ) -> None:
-    squared = squared_distance(rows, row, upcoming, query, cosine, queries.zero[q])
+    exact = queries.precision == EXACT
+    measured = exact or queries.without_copies
+    squared = squared_distance(rows, row, upcoming, query, cosine, queries.zero[q]) if measured else 0.0
     if rows.ids[row] != queries.excluded[q] and not (queries.without_copies and squared == 0):
-        offer(best, q, best.ids.shape[1], squared, rows.ids[row])
+        offer(best, q, best.ids.shape[1], squared if exact else max(np.float64(bound), 0.0), rows.ids[row])

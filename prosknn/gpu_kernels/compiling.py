@@ -14,6 +14,8 @@ from typing import Any, get_type_hints
 
 import cupy
 
+from prosknn.cpu_kernels.target import FEATURES
+
 _CODE = Path(__file__).with_name("device_code")
 _INLINED = ["scanning.py", "cpu_kernels/exact.py", "cpu_kernels/projection.py", "gpu_kernels/layout.py"]
 _PLAIN_CAPABILITY = 75  # numba-cuda's kernels use nothing newer, so one PTX serves every later device
@@ -26,7 +28,8 @@ def code_scan_source() -> str:
 
 
 def code_scan_options(tensor_cores: bool) -> tuple[str, ...]:
-    return ("-std=c++17", "-DTENSOR_CORES") if tensor_cores else ("-std=c++17",)
+    defined = {"TENSOR_CORES": tensor_cores, "HOST_FUSES": bool(FEATURES & {"fma", "neon"})}
+    return "-std=c++17", *(f"-D{name}" for name, holds in defined.items() if holds)
 
 
 def load_code_scan(tensor_cores: bool) -> cupy.RawKernel:

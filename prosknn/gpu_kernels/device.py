@@ -83,11 +83,12 @@ class Device:
         self.feeder.pool.free_all_blocks()
         self.feeder.pinned_pool.free_all_blocks()
 
-    def allocate(self, size: int, pinned_size: int) -> tuple[cupy.cuda.MemoryPointer, np.ndarray]:
-        """Device memory and pinned bytes. Each goes back to its pool when it is dropped."""
-        feeder = self.feeder
-        memory, pinned = feeder.call(lambda: (feeder.pool.malloc(size), feeder.pinned_pool.malloc(pinned_size)))
-        return memory, np.frombuffer(pinned, np.uint8, pinned_size)
+    def allocate(self, *sizes: tuple[int, int]) -> list[tuple[cupy.cuda.MemoryPointer, np.ndarray]]:
+        """Device memory and pinned bytes, for each pair of sizes. Each goes back to its pool when it is dropped."""
+        on_device, on_host = self.feeder.pool.malloc, self.feeder.pinned_pool.malloc
+        return self.feeder.call(
+            lambda: [(on_device(size), np.frombuffer(on_host(pinned), np.uint8, pinned)) for size, pinned in sizes]
+        )
 
     def run(self, steps: list[Copy | Zero | Launch], using: object) -> None:
         """Do the steps in order, and wait for them. Even after an interrupt, `using` is kept alive until they end."""

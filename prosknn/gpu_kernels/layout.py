@@ -78,6 +78,7 @@ class DeviceNeighbours(NamedTuple):
 
 
 class Metric(NamedTuple):
+    estimated: int  # a row's bound stands for its distance
     cosine: int
     warped: int
     channels: int

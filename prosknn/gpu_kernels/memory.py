@@ -31,7 +31,7 @@ class Loaded(NamedTuple):
 class ModelMemory:
     def __init__(self, device: Device, reference: Reference, budget: Budget | None) -> None:
         self.budget, self.passes = budget, threading.Semaphore(_PASSES_AT_ONCE)
-        self._device, self._reference = device, reference
+        self.device, self.reference = device, reference
         self._loaded: Loaded | None = None
         self._lock = threading.Lock()
 
@@ -39,9 +39,9 @@ class ModelMemory:
         """Send the model, if it is not there. With no budget yet, the memory that is free now decides."""
         with self._lock:
             while not self._loaded:
-                self.budget = self.budget or self._reference.budget(self._device.free_bytes())
+                self.budget = self.budget or self.reference.budget(self.device.free_bytes())
                 try:
-                    arrays = send(self._device, self._reference.resident(self.budget.residency))
+                    arrays = send(self.device, self.reference.resident(self.budget.residency))
                     self._loaded = Loaded(self.budget, arrays, WeakKeyDictionary())
                     break
                 except MemoryError:
@@ -63,7 +63,7 @@ class ModelMemory:
         with self._lock:
             if not self._loaded or failed is not self.budget:  # another thread has seen to it
                 return
-            if halved := self._reference.halved(failed):
+            if halved := self.reference.halved(failed):
                 self.budget, self._loaded = halved, Loaded(halved, self._loaded.arrays, WeakKeyDictionary())
             else:
                 self._loaded = None
@@ -72,10 +72,10 @@ class ModelMemory:
     def release(self) -> None:
         """Give everything back to the driver. For the feeder, once the model is dropped."""
         self._loaded = None
-        self._device.release_unused()
+        self.device.release_unused()
 
     def _keep_less(self, failed: Budget) -> None:
         if failed.residency == Residency.NOTHING:
             self.budget = None  # a later search starts afresh
-            raise DeviceError(f"{self._device.name} is out of memory. Free some, or use device 'cpu'.")
-        self.budget = self._reference.budget(self._device.free_bytes(), Residency(failed.residency - 1))
+            raise DeviceError(f"{self.device.name} is out of memory. Free some, or use device 'cpu'.")
+        self.budget = self.reference.budget(self.device.free_bytes(), Residency(failed.residency - 1))

@@ -17,7 +17,7 @@ _RESIDENT_RATIO = 1024  # a model that leaves a workspace this many times smalle
 
 class Residency(IntEnum):
     NOTHING = 0  # leaves are streamed
-    CODES = 1  # survivors are ranked on the host
+    CODES = 1  # exact ranking is left to the host
     EVERYTHING = 2
 
 
@@ -66,10 +66,10 @@ class Reference:
         self.streamed_row_bytes = sum(array.nbytes for array in streamed.values()) / len(self.rows.ids)
 
     def resident(self, residency: Residency) -> dict[str, np.ndarray]:
-        codes = self._codes | self._sketch if residency >= Residency.CODES else {}
+        codes = self._codes | self._sketch | {"ids": self.rows.ids} if residency >= Residency.CODES else {}
         return self._origin | codes | (self._rows if residency == Residency.EVERYTHING else {})
 
-    def streamed(self, leaves: np.ndarray) -> tuple[np.ndarray, Inputs]:
+    def streamed(self, leaves: np.ndarray, sketch: bool) -> tuple[np.ndarray, Inputs]:
         """The `places` of these leaves when they lie end to end, and their arrays."""
         places = self.places.copy()
         if self.warped:
@@ -78,9 +78,8 @@ class Reference:
         places[leaves, 0] = np.arange(len(leaves))
         places[leaves, 1], tiles = _runs(self._tile_starts, leaves)
         tiles = np.append(tiles, 0)  # the kernel may read a word past the last
-        return places, {
-            name: Gather(array, tiles if name == "tiles" else leaves) for name, array in self._codes.items()
-        }
+        codes = (self._sketch if sketch else self._codes).items()
+        return places, {name: Gather(array, tiles if name.endswith("tiles") else leaves) for name, array in codes}
 
     def budget(self, free: int, most: Residency = Residency.EVERYTHING) -> Budget:
         """The most that may stay in `free` bytes."""

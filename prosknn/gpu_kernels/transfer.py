@@ -37,8 +37,8 @@ class Transfer:
         self._device, self._outputs = device, outputs
         up_offsets, up_size = _lay_out(inputs)
         self._offsets, size = _lay_out(outputs | scratch)
-        up_memory, self._up = device.allocate(up_size, up_size)
-        self._memory, self._down = device.allocate(size, _lay_out(outputs)[1])
+        down_size = self._offsets[next(iter(scratch))]
+        (up_memory, self._up), (self._memory, self._down) = device.allocate((up_size, up_size), (size, down_size))
         self.inputs = OnDevice(up_memory, _addresses(up_memory, up_offsets))
         self.addresses = self.inputs.addresses | _addresses(self._memory, self._offsets)
         for name, given in inputs.items():
@@ -62,7 +62,7 @@ class Transfer:
 def send(device: Device, arrays: Mapping[str, np.ndarray]) -> OnDevice:
     """For arrays of any size."""
     offsets, size = _lay_out(arrays)
-    memory, staging = device.allocate(size, min(size, _STAGING_BYTES))
+    [(memory, staging)] = device.allocate((size, min(size, _STAGING_BYTES)))
     for name, array in arrays.items():
         source = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
         for start in range(0, len(source), len(staging)):

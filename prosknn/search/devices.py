@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from prosknn.gpu_kernels.scanner import GpuScanner
 
 _QUERIES_PER_LEAF = 16  # fewer would leave the tensor cores' tiles part empty
-_SMALLEST_GPU_BLOCK_COST = 4e9  # so that a block's launches are a few percent of what a core would spend on it
+_SMALLEST_GPU_BLOCK_COST = 2e10  # so that a block's launches are a few percent of what a core would spend on it
 
 
 class Gpus:
@@ -180,8 +180,9 @@ def _auto_scanner(collection: Collection) -> Scanner:
         if not isinstance(error, NoGpuError):
             warn_of(error)
         return cpu
-    pair_cost = collection.row_cost * collection.n_rows / collection.n_leaves
-    return RacingScanner(cpu, _on_gpu(collection, 0).loaded, pair_cost)
+    return RacingScanner(
+        cpu, _on_gpu(collection, 0).loaded, collection.n_rows / collection.n_leaves, collection.row_cost
+    )
 
 
 def _check(device: "Device", warped: bool) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from prosknn.errors import DeviceError, FatalDeviceError
 from prosknn.gpu_kernels.driver import NoGpuError, first_line
-from prosknn.scanning import Neighbours, Pairs, Queries, Scanner
+from prosknn.scanning import SKETCH, Neighbours, Pairs, Queries, Scanner
 
 _START_SECONDS = 3.0  # of scanning on the CPU, before starting the GPU is worth its imports and its copy of the model
 _SMALLEST_RACE, _SMALLEST_PIECE = 3e8, 5e7  # in the units of `Collection.row_cost`: about 3 and 0.5 ms
@@ -38,8 +38,8 @@ class _Rival:
 
 
 class RacingScanner:
-    def __init__(self, cpu: Scanner, start_gpu: Callable[[], Scanner], pair_cost: float) -> None:
-        self._cpu, self._start_gpu, self._pair_cost = cpu, start_gpu, pair_cost
+    def __init__(self, cpu: Scanner, start_gpu: Callable[[], Scanner], leaf_rows: float, row_cost: float) -> None:
+        self._cpu, self._start_gpu, self._leaf_rows, self._row_cost = cpu, start_gpu, leaf_rows, row_cost
         self._starter: threading.Thread | None = None
         self._gpu: Scanner | None = None  # while it is ready and has not failed
         self._failures: list[DeviceError] = []  # not yet reported
@@ -48,14 +48,15 @@ class RacingScanner:
 
     def start(self, queries: Queries, best: Neighbours) -> Callable[[Pairs], None]:
         on_cpu = self._cpu.start(queries, best)
+        pair_cost = self._leaf_rows * (queries.points.shape[1] if queries.precision == SKETCH else self._row_cost)
         rival_on: Callable[..., _Rival] = cache(partial(_Rival, queries=queries, best=best))
 
         def scan(pairs: Pairs) -> None:
             gpu, began = self._gpu, time.monotonic()
-            if len(pairs.queries) * self._pair_cost < _SMALLEST_RACE:
+            if len(pairs.queries) * pair_cost < _SMALLEST_RACE:
                 on_cpu(pairs)
             elif gpu and began >= self._rest_until and not rival_on(gpu).running and self._races.acquire(False):
-                self._race(on_cpu, rival_on(gpu), best, pairs)
+                self._race(on_cpu, rival_on(gpu), best, pairs, _SMALLEST_PIECE / pair_cost)
             else:
                 on_cpu(pairs)
                 self._count_towards_start(began)
@@ -82,13 +83,15 @@ class RacingScanner:
         if self._busy >= _START_SECONDS:
             self.start_gpu()
 
-    def _race(self, on_cpu: Callable[[Pairs], None], rival: _Rival, best: Neighbours, pairs: Pairs) -> None:
+    def _race(
+        self, on_cpu: Callable[[Pairs], None], rival: _Rival, best: Neighbours, pairs: Pairs, fewest: float
+    ) -> None:
         began, done, total = time.monotonic(), 0, len(pairs.queries)
         rival.best.squared[:], rival.best.ids[:] = best
         rival.running, rival.finished, rival.lost = True, False, False
         threading.Thread(target=self._run_rival, args=(rival, pairs), daemon=True).start()
         while done < total and not rival.finished:
-            stop = min(total, done + 1 + int(max(_SMALLEST_PIECE / self._pair_cost, done * _PIECE_SHARE)))
+            stop = min(total, done + 1 + int(max(fewest, done * _PIECE_SHARE)))
             on_cpu(Pairs(np.clip(pairs.starts, done, stop) - done, pairs.queries[done:stop]))
             done = stop
         rival.lost = done == total

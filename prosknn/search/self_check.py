@@ -10,24 +10,30 @@ from prosknn.index.collection import Collection
 from prosknn.index.interface import Partition
 from prosknn.index.source import Source, as_floats
 from prosknn.index.space import Space
-from prosknn.scanning import Neighbours, Pairs, Scanner, read_only
+from prosknn.scanning import CODES, EXACT, Neighbours, Pairs, Scanner, read_only
 from prosknn.settings import Runtime
 
 # Ragged against every tile, with a leaf longer than a chunk and enough leaves for a round to use the sketch.
 _LEAF_SIZES = (70, 1, 33, 20, 530, 5, 9, 17, 3, 12)
 _VECTOR_SHAPE, _SERIES_SHAPE, _BAND = (2, 73), (2, 9), 2  # the vectors' codes span two segments
 # More queries than a tile holds, and a k longer than a block of threads.
-_TRIALS = ((35, 3, np.float32, "euclidean"), (2, 70, np.float64, "cosine"))
+_TRIALS = (
+    (35, 3, np.float32, "euclidean", EXACT),
+    (2, 70, np.float64, "cosine", EXACT),
+    (9, 5, np.float32, "euclidean", CODES),
+)
 
 NewScanner = Callable[[Collection], Scanner]
 
 
 def first_mismatch(on_gpu: NewScanner, on_cpu: NewScanner, warped: bool) -> str | None:
     """The first metric under which the two find different neighbours, if any."""
-    for size, k, dtype, metric in _TRIALS:
+    for size, k, dtype, metric, precision in _TRIALS[: 2 if warped else None]:
         X = _made_up_rows(_SERIES_SHAPE if warped else _VECTOR_SHAPE).astype(dtype)
         collection = _made_up_model(X, "dtw" if warped else metric, znorm=metric == "cosine")
         queries = collection.space.queries(collection.space.transform(as_floats(X[:size])), np.arange(size))
+        if precision != EXACT:
+            queries = queries._replace(precision=precision, stretch=1.0, slack=np.zeros(size))
         expected, found = Neighbours.empty(size, k), Neighbours.empty(size, k)
         scans = on_cpu(collection).start(queries, expected), on_gpu(collection).start(queries, found)
         first = np.arange(size)[:, None] % 4 == np.arange(len(_LEAF_SIZES))

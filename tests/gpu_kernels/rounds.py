@@ -29,6 +29,12 @@ def begin(scanner, collection, Q, k, excluded=None):
     return best, lambda wanted: scan(as_pairs(wanted))
 
 
+def estimating(collection, Q, precision, excluded=None):
+    """Queries as a coarse look hands them to a scanner."""
+    queries = collection.space.queries(collection.space.transform(as_floats(Q), precision), excluded)
+    return queries._replace(precision=precision, stretch=1.0, slack=np.zeros(len(Q)))
+
+
 def after_rounds(scanner, collection, Q, k, rounds, excluded=None):
     best, scan = begin(scanner, collection, Q, k, excluded)
     for wanted in rounds:

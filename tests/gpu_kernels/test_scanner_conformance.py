@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from prosknn.gpu_kernels.residency import Budget, Residency
-from prosknn.scanning import NO_ROW, Neighbours
+from prosknn.scanning import CODES, NO_ROW, SKETCH, Neighbours
 from prosknn.search import devices
 from prosknn.search.exact import as_distances
 from tests import naive
 from tests.cases import embeddings
-from tests.gpu_kernels.rounds import after_rounds, as_pairs, assert_same_bits, begin, collect, scanner_on
+from tests.gpu_kernels.rounds import after_rounds, as_pairs, assert_same_bits, begin, collect, estimating, scanner_on
 
 
 class Case(NamedTuple):
@@ -197,6 +197,25 @@ def test_copies_of_a_query_can_be_left_out(new_scanner, name):
     table = naive.distances(case.X, case.Q, space.metric, space.znorm, space.radius)
     assert (table == 0).sum() > len(case.Q)
     np.testing.assert_array_equal(best.ids, np.argsort(np.where(table, table, np.inf), 1, kind="stable")[:, : case.k])
+
+
+@pytest.mark.parametrize("without_copies", [False, True])
+@pytest.mark.parametrize(
+    ("name", "precision"),
+    [("sketched", SKETCH)]
+    + [(name, CODES) for name in ("sketched", "several_segments", "projected", "left_out", "cosine", "wild_rows")],
+)
+def test_a_coarse_look_gives_the_same_estimates_on_every_device(new_scanner, name, precision, without_copies):
+    case, collection = cases()[name], collection_of(name)
+    queries = estimating(collection, case.Q, precision, case.excluded)._replace(without_copies=without_copies)
+    found, expected = (Neighbours.empty(len(case.Q), case.k) for _ in range(2))
+    scan = new_scanner(collection).start(queries, found)
+    for wanted in (rounds := deal(case, collection)):
+        scan(as_pairs(wanted))
+    devices.cpu_scanner(collection).start(queries, expected)(as_pairs(np.any(rounds, 0)))
+    assert (expected.ids != NO_ROW).all()
+    np.testing.assert_array_equal(found.ids, expected.ids)
+    np.testing.assert_array_equal(found.squared, expected.squared)
 
 
 def test_the_cases_reach_the_forms_that_they_are_named_for():

@@ -60,8 +60,7 @@ def module():
 def run(device, name, given, outputs, blocks=1, threads=32):
     from prosknn.gpu_kernels.device import download, upload
 
-    source, up = device.allocate(given.nbytes, given.nbytes)
-    target, down = device.allocate(4 * outputs, 4 * outputs)
+    (source, up), (target, down) = device.allocate((given.nbytes,) * 2, (4 * outputs,) * 2)
     up[:] = given.reshape(-1).view(np.uint8)
     device.run([upload(source.ptr, up)], None)
     device.feeder.run(lambda: module().get_function(name)((blocks,), (threads,), (source.ptr, target.ptr)))

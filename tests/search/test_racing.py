@@ -13,7 +13,7 @@ from tests.gpu_kernels.rounds import assert_same_bits, begin, collect
 
 X = np.random.default_rng(0).normal(size=(600, 6)).astype(np.float32)
 Q = X[:20] + 0.5
-COSTLY = 1e8  # for a pair, so that every round is raced, a few pairs at a time
+COSTLY = 100, 1e6  # a leaf's rows and their cost, such that every round is raced, a few pairs at a time
 
 
 class Hooked:
@@ -49,7 +49,7 @@ def scan_all(scanner, collection):
 
 
 def started(cpu, gpu):
-    scanner = racing.RacingScanner(cpu, lambda: gpu, COSTLY)
+    scanner = racing.RacingScanner(cpu, lambda: gpu, *COSTLY)
     scanner.start_gpu().join()
     return scanner
 
@@ -82,7 +82,7 @@ def test_a_stuck_gpu_is_never_waited_for_and_is_then_rested(collection, monkeypa
 
 def test_the_gpu_starts_only_once_the_cpu_has_scanned_for_a_while(collection, monkeypatch):
     starts = []
-    scanner = racing.RacingScanner(cpu_scanner(collection), lambda: starts.append(1), COSTLY)
+    scanner = racing.RacingScanner(cpu_scanner(collection), lambda: starts.append(1), *COSTLY)
     monkeypatch.setattr(racing, "_START_SECONDS", 1000)
     scan_all(scanner, collection)
     assert not starts

@@ -1,4 +1,5 @@
 // Coding queries relative to a leaf's centre, with the float32 operations of cpu_kernels/code_filter.py in their order.
+// So a bound with no margins, which a coarse look takes as an estimate, is the CPU's to the bit.
 
 constexpr int MEMBERS = FRAGMENTS * FRAGMENT;                                  // the queries of a tile
 constexpr float HALF_LENGTH = 176, QUERY_LIMIT = 63, SMALLEST_SCALE = 0x1p-60f;  // as in cpu_kernels/codes.py
@@ -6,7 +7,7 @@ constexpr float HALF_LENGTH = 176, QUERY_LIMIT = 63, SMALLEST_SCALE = 0x1p-60f; 
 struct Codes {  // as `DeviceCodes` in layout.py
     const int4* tiles;
     const float4* origins;
-    const float* margins;
+    const float* margins;  // null: none
     const float4* points;
     long long dimensions;
     double allowance;
@@ -19,7 +20,11 @@ struct alignas(16) Terms {
 
 // Written in PTX, since the compiler would otherwise fuse operations and, under CuPy, flush subnormals to zero.
 __device__ inline float fused(float a, float b, float c) {
+#ifdef HOST_FUSES
     asm("fma.rn.f32 %0, %1, %2, %0;" : "+f"(c) : "f"(a), "f"(b));
+#else
+    asm("mul.rn.f32 %1, %1, %2; add.rn.f32 %0, %1, %0;" : "+f"(c), "+f"(a) : "f"(b));
+#endif
     return c;
 }
 __device__ inline float plus(float a, float b) { return fused(a, 1, b); }
@@ -73,7 +78,7 @@ __device__ inline Terms encode_query(const Codes& codes, long long query, long l
         ((unsigned*)(coded + step * WARP + lane))[fragment] = word;
     }
     float norm = plus(plus(norms[0], norms[2]), plus(norms[1], norms[3]));
-    float margin = sqrtf(norm) * codes.margins[2 * leaf];
-    margin += sqrtf(over_four_lanes(errors, sum)) * scale * codes.margins[2 * leaf + 1];
+    float error = sqrtf(over_four_lanes(errors, sum)) * scale;
+    float margin = codes.margins ? sqrtf(norm) * codes.margins[2 * leaf] + error * codes.margins[2 * leaf + 1] : 0;
     return {fused(norm, -(float)codes.allowance, norm), 2 * scale, 2 * margin};
 }

@@ -1,4 +1,4 @@
-"""The kernel that ranks each slot's survivors exactly.
+"""The kernel that ranks each slot's survivors: exactly or, in a coarse look, by their bounds.
 
 One block owns a query, so its best rows need no lock. Survivors wait in a queue of fixed size, and each time it is
 emptied the radius shrinks.
@@ -45,7 +45,7 @@ def rank(
 
     The likeliest rows, the *seeds*, go first. An incomplete list is left alone.
     """
-    queue = cuda.shared.array(_QUEUE, np.int32)
+    queue, bounds = cuda.shared.array(_QUEUE, np.int32), cuda.shared.array(_QUEUE, np.float32)
     queued = cuda.shared.array(1, np.int32)
     thread, slot = cuda.threadIdx.x, cuda.blockIdx.x
     q, start = work.queries[slot], survivors.offsets[slot]
@@ -58,20 +58,22 @@ def rank(
     seeding = stop - start > best.k
     while seeding or (start < stop and not seeds_only):
         if seeding:
-            _queue_seeds(rows, queries.excluded[q], survivors, start, stop, work.radii[slot], best.k, queue, queued)
+            at = _seed(rows, queries.excluded[q], survivors, start, stop, best.k)
+            if at >= 0 and survivors.bounds[at] <= work.radii[slot]:
+                _enqueue(survivors, at, queue, bounds, queued)
+                survivors.bounds[at] = FAR
         else:
             for at in range(start + thread, min(start + CHUNK, stop), QUERY_THREADS):
-                if survivors.bounds[at] <= work.radii[slot] and _may_win(
-                    rows.ids[survivors.rows[at]], queries, q, best
-                ):
-                    queue[cuda.atomic.add(queued, 0, 1)] = survivors.rows[at]
+                within = survivors.bounds[at] <= work.radii[slot]
+                if within and _may_win(rows.ids[survivors.rows[at]], queries, q, best):
+                    _enqueue(survivors, at, queue, bounds, queued)
             start += CHUNK
         cuda.syncthreads()
         waiting = queued[0]
         cuda.syncthreads()
         if waiting >= QUERY_THREADS or (waiting > 0 and (seeding or start >= stop)):
             for first in range(0, waiting, lanes):
-                _rank_some(rows, queue, first, min(lanes, waiting - first), queries, q, metric, lanes, best)
+                _rank_some(rows, queue, bounds, first, min(lanes, waiting - first), queries, q, metric, lanes, best)
             if thread == 0:
                 radius = libdevice.dmul_rn(best.squared[(q + 1) * best.k - 1], queries.stretch) + queries.slack[q]
                 work.radii[slot], queued[0] = np.float32(min(radius, LARGEST_RADIUS)), 0
@@ -83,20 +85,16 @@ def rank(
 
 
 @device_function
-def _queue_seeds(
-    rows: DeviceRows,
-    excluded: int,
-    survivors: Survivors,
-    start: int,
-    stop: int,
-    radius: np.float32,
-    k: int,
-    queue: Any,
-    queued: Any,
-) -> None:
-    """Queue the best k of each thread's lowest bound, and strike them from the list."""
+def _enqueue(survivors: Survivors, at: int, queue: Any, bounds: Any, queued: Any) -> None:
+    place = cuda.atomic.add(queued, 0, 1)
+    queue[place], bounds[place] = survivors.rows[at], survivors.bounds[at]
+
+
+@device_function
+def _seed(rows: DeviceRows, excluded: int, survivors: Survivors, start: int, stop: int, k: int) -> int:
+    """Where this thread's lowest bound lies, if it is among the block's k lowest such bounds. Otherwise -1."""
     lowests = cuda.shared.array(QUERY_THREADS, np.float32)
-    thread, lowest, lowest_at = cuda.threadIdx.x, FAR, 0
+    thread, lowest, lowest_at = cuda.threadIdx.x, FAR, -1
     for at in range(start + thread, stop, QUERY_THREADS):
         if survivors.bounds[at] < lowest and rows.ids[survivors.rows[at]] != excluded:
             lowest, lowest_at = survivors.bounds[at], at
@@ -105,9 +103,7 @@ def _queue_seeds(
     lower = 0
     for other in range(QUERY_THREADS):
         lower += lowests[other] < lowest
-    if lower < k and lowest <= radius:
-        queue[cuda.atomic.add(queued, 0, 1)] = survivors.rows[lowest_at]
-        survivors.bounds[lowest_at] = FAR
+    return lowest_at if lower < k else -1
 
 
 @device_function
@@ -122,6 +118,7 @@ def _may_win(row_id: int, queries: DeviceQueries, q: int, best: DeviceNeighbours
 def _rank_some(
     rows: DeviceRows,
     queue: Any,
+    bounds: Any,
     first: int,
     count: int,
     queries: DeviceQueries,
@@ -131,7 +128,9 @@ def _rank_some(
     best: DeviceNeighbours,
 ) -> None:
     thread, squared = cuda.threadIdx.x, 0.0
-    if not metric.warped:
+    if metric.estimated:
+        squared = max(np.float64(bounds[first + thread]), 0.0) if thread < count else 0.0
+    elif not metric.warped:
         squared = squared_distances(rows, queue, first, count, queries, q, metric)
     elif thread < count:
         squared = squared_dtw(rows, queue[first + thread], queries, q, metric, lanes)
