@@ -7,7 +7,9 @@ instructions  The inner loops' instructions and the kernels' registers, for each
 
 import argparse
 import ctypes
+import threading
 import time
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -19,7 +21,7 @@ from prosknn.search import devices, loop
 from prosknn.settings import Runtime, Settings
 from tests.gpu_kernels import inspection, standin
 
-RISKS, THREADS, REPEATS = (0.05, 0.01), (1, 8, 32), 3
+RISKS, THREADS, REPEATS = (0.05, 0.01), (1, 8, 32), 2
 
 # The profiling timer interrupts whichever thread is using the processor.
 GIL_SAMPLER = r"""
@@ -67,70 +69,77 @@ def fitted(name, rows, queries):
     return model, np.resize(data.queries, (queries, data.queries.shape[1]))  # a smaller set of queries is repeated
 
 
-def processor_seconds(work, clock=time.CLOCK_PROCESS_CPUTIME_ID):
-    began = time.clock_gettime(clock)
-    work()
-    return time.clock_gettime(clock) - began
+def processor_seconds(work, sampler, feeder):
+    """For one run: in all, in the feeder, and with the GIL held by any other thread."""
+    clocks = time.CLOCK_PROCESS_CPUTIME_ID, time.pthread_getcpuclockid(feeder.ident)
+    sampler.start(feeder.native_id)
+    began = np.array([*map(time.clock_gettime, clocks)])
+    for _ in range(REPEATS):
+        work()
+    total, feeding = ([*map(time.clock_gettime, clocks)] - began) / REPEATS
+    return total, feeding, total * sampler.stop()
 
 
-def host_row(model, queries, risk, sampler):
+def host_rows(driver, sampler, model, queries, risk):
     from prosknn.gpu_kernels import layout, planning
 
     plan, feeder = model.plan(queries, Runtime("cpu"), risk=risk, certify=False), devices.GPUS.open(0).feeder.thread
-    one_core = min(processor_seconds(lambda: model.label(queries, plan, Runtime("cpu", 1))) for _ in range(2))
     scanner, cut, tiles = Instant(model.collection), planning.cut_tiles, []
 
     def recorded(*arguments):
         tiles.append((both := cut(*arguments))[0])
         return both
 
-    for threads in THREADS:
-
-        def label(repeats=REPEATS, threads=threads):
-            for _ in range(repeats):
-                model.label(queries, plan, Runtime("cuda", threads))
-
-        with (
-            mock.patch.object(loop, "scanner_for", return_value=scanner),
-            mock.patch.object(planning, "cut_tiles", recorded),
-        ):
-            label(1)
+    measured = []
+    with (
+        mock.patch.object(loop, "scanner_for", return_value=scanner),
+        mock.patch.object(planning, "cut_tiles", recorded),
+    ):
+        model.label(queries, plan, Runtime("cuda", max(THREADS)))  # fills the memory pools
+        for threads in THREADS:
             tiles.clear()
-            sampler.start(feeder.native_id)
-            began = time.process_time()
-            feeding = processor_seconds(label, time.pthread_getcpuclockid(feeder.ident)) / REPEATS
-            holding = (time.process_time() - began) * sampler.stop() / REPEATS
-        rows, pairs = np.concatenate(tiles)[:, [layout.ROWS, layout.PAIRS]].T.astype(np.int64)
-        fill = (rows * pairs).sum() / (padded(rows, 32) * padded(pairs, 8)).sum()  # a warp skips empty fragments
-        milliseconds = (f"{seconds * 1e3:,.0f}" for seconds in (one_core, feeding, holding))
-        yield risk, threads, *milliseconds, f"{(feeding + holding) / one_core:.1%}", f"{fill:.0%}"
+            driver.take("zeroing_nanoseconds")
+            label = partial(model.label, queries, plan, Runtime("cuda", threads))
+            _, feeding, holding = processor_seconds(label, sampler, feeder)
+            rows, pairs = np.concatenate(tiles)[:, [layout.ROWS, layout.PAIRS]].T.astype(np.int64)
+            fill = (rows * pairs).sum() / (padded(rows, 32) * padded(pairs, 8)).sum()  # a warp skips empty fragments
+            measured.append((threads, feeding - driver.count("zeroing_nanoseconds") / 1e9 / REPEATS, holding, fill))
+    one_core, _, on_cpu = processor_seconds(partial(model.label, queries, plan, Runtime("cpu", 1)), sampler, feeder)
+    for threads, feeding, holding, fill in measured:
+        shares = (f"{seconds / one_core:.1%}" for seconds in (feeding, holding, feeding + holding, on_cpu))
+        yield risk, threads, f"{one_core:.2f}", *shares, f"{fill:.0%}"
 
 
 def host(driver, models):
     sampler = ctypes.PyDLL(standin.build(GIL_SAMPLER, "-O1"))
     sampler.stop.restype = ctypes.c_double
     driver.set(idle=1)
-    rows = [(name, *row) for name, fit in models.items() for risk in RISKS for row in host_row(*fit, risk, sampler)]
+    for name, fit in models.items():
+        header = [name, "Threads", "One core, s", "Feeder", "GIL", "Both", "GIL under cpu", "Tile fill"]
+        print_table(header, [row for risk in RISKS for row in host_rows(driver, sampler, *fit, risk)])
     driver.set(idle=0)
-    print_table(["Data", "Risk", "Threads", "One core, ms", "Feeder, ms", "GIL, ms", "Serial share", "Tile fill"], rows)
 
 
 def auto(driver, models):
-    rows = []
+    rows, lasting = [], set(threading.enumerate())
     for name, (model, queries) in models.items():
         for risk, batch in ((0.05, queries), (0, queries[: len(queries) // 100])):
             model.collection.scanners.clear()  # so that no earlier loss has rested the GPU
             devices.scanner_for(model.collection, "auto").start_gpu().join()
             plan, seconds = model.plan(batch, Runtime("cpu"), risk=risk, certify=False), {"auto": [], "cpu": []}
             model.label(batch, plan, Runtime("cpu"))
-            for device in ("auto", "cpu") * REPEATS:
+            for device in ("auto", "cpu") * 3:
                 began = time.perf_counter()
                 model.label(batch, plan, Runtime(device))
                 seconds[device].append(time.perf_counter() - began)
             on_cpu = np.median(seconds["cpu"])
             ratios = (f"{one / on_cpu:.2f}" for one in (seconds["auto"][0], np.median(seconds["auto"])))
             rows.append((name, risk, f"{len(batch):,}", f"{on_cpu:.2f}", *ratios))
+            driver.set(idle=1)  # so that the rounds which the GPU lost end at once
             driver.abandon_work()
+            for thread in set(threading.enumerate()) - lasting:
+                thread.join()
+            driver.set(idle=0)
     print_table(["Data", "Risk", "Queries", "cpu, s", "auto / cpu, first call", "auto / cpu, median"], rows)
 
 

@@ -41,6 +41,7 @@ class RacingScanner:
     def __init__(self, cpu: Scanner, start_gpu: Callable[[], Scanner], leaf_rows: float, row_cost: float) -> None:
         self._cpu, self._start_gpu, self._leaf_rows, self._row_cost = cpu, start_gpu, leaf_rows, row_cost
         self._starter: threading.Thread | None = None
+        self._late: threading.Thread | None = None  # of the last round that the GPU lost
         self._gpu: Scanner | None = None  # while it is ready and has not failed
         self._failures: list[DeviceError] = []  # not yet reported
         self._lock, self._races = threading.Lock(), threading.Semaphore(_RACES_AT_ONCE)
@@ -55,7 +56,7 @@ class RacingScanner:
             gpu, began = self._gpu, time.monotonic()
             if len(pairs.queries) * pair_cost < _SMALLEST_RACE:
                 on_cpu(pairs)
-            elif gpu and began >= self._rest_until and not rival_on(gpu).running and self._races.acquire(False):
+            elif gpu and not self._resting(began) and not rival_on(gpu).running and self._races.acquire(False):
                 self._race(on_cpu, rival_on(gpu), best, pairs, _SMALLEST_PIECE / pair_cost)
             else:
                 on_cpu(pairs)
@@ -73,6 +74,9 @@ class RacingScanner:
                 self._starter.start()
             return self._starter
 
+    def _resting(self, now: float) -> bool:
+        return now < self._rest_until or bool(self._late and self._late.is_alive())
+
     def _prepare(self) -> None:
         self._gpu = self._start_gpu()
 
@@ -89,13 +93,16 @@ class RacingScanner:
         began, done, total = time.monotonic(), 0, len(pairs.queries)
         rival.best.squared[:], rival.best.ids[:] = best
         rival.running, rival.finished, rival.lost = True, False, False
-        threading.Thread(target=self._run_rival, args=(rival, pairs), daemon=True).start()
+        thread = threading.Thread(target=self._run_rival, args=(rival, pairs), daemon=True)
+        thread.start()
         while done < total and not rival.finished:
             stop = min(total, done + 1 + int(max(fewest, done * _PIECE_SHARE)))
             on_cpu(Pairs(np.clip(pairs.starts, done, stop) - done, pairs.queries[done:stop]))
             done = stop
         rival.lost = done == total
-        if not rival.lost:
+        if rival.lost:
+            self._late = thread
+        else:
             best.squared[:], best.ids[:] = rival.best
             self._settle((time.monotonic() - began) * (total - done) / max(done, 1))
 

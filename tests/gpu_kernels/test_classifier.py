@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from prosknn import ProgressiveKNNClassifier
+from prosknn.scanning import EXACT
 from prosknn.settings import Runtime
 from tests import naive
+from tests.cases import embeddings
 
 pytestmark = pytest.mark.gpu
 
@@ -58,3 +60,10 @@ def test_protected_classes_are_kept_alike_on_both(device, metric):
     found, exact = label(classifier, Q, device), classifier.classify(Q, risk=0).labels
     assert_same_labelling(found, label(classifier, Q, "cpu"))
     assert set(found.labels[exact == 2]) == {2}
+
+
+def test_coarse_looks_stop_alike_on_both(device):
+    X, Q = np.split(embeddings(3100).astype(np.float32), [3000])
+    classifier = ProgressiveKNNClassifier(4, risk=0.3, leaf_size=100, device="cpu", random_state=0).fit(X, X[:, 0] > 0)
+    assert classifier._model.rule.model.looks.precisions[0] != EXACT
+    assert_same_labelling(label(classifier, Q, device), label(classifier, Q, "cpu"))

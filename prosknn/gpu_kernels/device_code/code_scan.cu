@@ -93,7 +93,8 @@ __device__ inline int try_sketch(const Codes& sketch, const Work& work, const Ti
     } else if (found) {
         int first = atomicAdd(&survivors.counts[slot], found);
 #pragma unroll 1
-        for (int i = 0; i < found; i++) store(survivors, slot, first + i, shared.few_rows[member][i], shared.few_bounds[member][i]);
+        for (int i = 0; i < found; i++)
+            store(survivors, slot, first + i, shared.few_rows[member][i], shared.few_bounds[member][i]);
     }
     __syncthreads();
     return shared.members;
@@ -114,7 +115,9 @@ scan_codes(Codes sketch, Codes full, Work work, Survivors survivors, int4* scrat
             __syncthreads();  // every warp reads every fragment
             sweep(full, tile, members, shared, coded,
                   [&](int member, int count) { return atomicAdd(&survivors.counts[shared.slots[member]], count); },
-                  [&](int member, int place, int row, float bound) { store(survivors, shared.slots[member], place, row, bound); });
+                  [&](int member, int place, int row, float bound) {
+                      store(survivors, shared.slots[member], place, row, bound);
+                  });
         }
         __syncthreads();
     }

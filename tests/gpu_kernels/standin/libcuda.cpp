@@ -1,6 +1,7 @@
 // The entry points of CUDA's driver (cu...) and runtime (standin_cuda...) that CuPy and numba-cuda call.
 #include <dlfcn.h>
 
+#include <ctime>
 #include <utility>
 
 #include "execution.h"
@@ -46,6 +47,11 @@ Status add_work(long stream, Streams::Work work) {
     return SUCCESS;
 }
 
+long thread_nanoseconds() {
+    timespec now;
+    return clock_gettime(CLOCK_THREAD_CPUTIME_ID, &now), now.tv_sec * 1'000'000'000 + now.tv_nsec;
+}
+
 }  // namespace
 
 // Devices
@@ -54,7 +60,10 @@ API cuDriverGetVersion(int* version) { return *version = 13000, SUCCESS; }
 API standin_cudaDriverGetVersion(int* version) { return cuDriverGetVersion(version); }
 API standin_cudaGetLastError() { return SUCCESS; }
 API cuGetErrorName(int, const char** name) { return *name = "CUDA_ERROR", SUCCESS; }
-API cuGetErrorString(int status, const char** text) { return *text = status == OUT_OF_MEMORY ? "out of memory" : "refused by the stand-in", SUCCESS; }
+
+API cuGetErrorString(int status, const char** text) {
+    return *text = status == OUT_OF_MEMORY ? "out of memory" : "refused by the stand-in", SUCCESS;
+}
 
 API standin_cudaGetDeviceCount(int* count) {
     ENTER;
@@ -90,7 +99,7 @@ API cuDeviceGetCount(int* count) { return standin_cudaGetDeviceCount(count); }
 API cuDeviceGet(int* handle, int number) { return *handle = number, SUCCESS; }
 API cuDeviceGetName(char* name, int, int) { return strcpy(name, "Stand-in"), SUCCESS; }
 API cuDeviceGetUuid(char* uuid, int number) { return memset(uuid, number + 1, 16), SUCCESS; }
-API cuDeviceGetAttribute(int* value, int attribute, int number) { return standin_cudaDeviceGetAttribute(value, attribute, number); }
+API cuDeviceGetAttribute(int* value, int key, int number) { return standin_cudaDeviceGetAttribute(value, key, number); }
 API cuCtxGetCurrent(long* context) { return *context = has_context ? 1 + device : 0, SUCCESS; }
 API cuCtxGetDevice(int* number) { return *number = device, SUCCESS; }
 API cuCtxSetCurrent(long context) { return standin_cudaSetDevice(context - 1); }
@@ -150,14 +159,17 @@ API standin_cudaMemcpyAsync(void* to, const void* from, size_t bytes, int direct
     if (device_of(up ? to : from, bytes) != device || device_of(up ? from : to, bytes) != PINNED) return INVALID_VALUE;
     state.counters[up ? "uploads" : "downloads"]++;
     state.counters[up ? "bytes_up" : "bytes_down"] += bytes;
-    if (state.settings["idle"]) return up ? SUCCESS : add_work(stream, [=] { memset(to, 0, bytes); });
-    return add_work(stream, [=] { memcpy(to, from, bytes); });
+    if (!state.settings["idle"]) return add_work(stream, [=] { memcpy(to, from, bytes); });
+    long began = thread_nanoseconds();
+    if (!up) memset(to, 0, bytes);
+    state.counters["zeroing_nanoseconds"] += thread_nanoseconds() - began;  // which a real device would not cost
+    return SUCCESS;
 }
 
 API standin_cudaMemsetAsync(void* address, int value, size_t bytes, long stream) {
     ENTER_CONTEXT;
     if (device_of(address, bytes) != device) return INVALID_VALUE;
-    return add_work(stream, [=] { memset(address, value, bytes); });
+    return state.settings["idle"] ? SUCCESS : add_work(stream, [=] { memset(address, value, bytes); });
 }
 
 // Streams
@@ -168,7 +180,7 @@ API standin_cudaStreamCreateWithFlags(long* stream, unsigned) {
     return stream_devices[*stream] = device, SUCCESS;
 }
 
-API standin_cudaStreamCreateWithPriority(long* stream, unsigned flags, int) { return standin_cudaStreamCreateWithFlags(stream, flags); }
+API standin_cudaStreamCreateWithPriority(long* stream, int, int) { return standin_cudaStreamCreateWithFlags(stream, 0); }
 API standin_cudaStreamDestroy(long) { return SUCCESS; }
 
 API standin_cudaStreamQuery(long stream) {
@@ -205,7 +217,8 @@ API cuLaunchKernel(const Kernel* kernel, u32 blocks, u32 grid_y, u32 grid_z, u32
                    u32 dynamic_shared_bytes, long stream, void** arguments, void**) {
     ENTER_CONTEXT;
     u32 shared_bytes = kernel->static_shared_bytes + dynamic_shared_bytes;
-    if (!blocks || blocks >> 31 || !threads || threads > execution::MOST_THREADS || shared_bytes > SHARED_BYTES) return INVALID_VALUE;
+    if (!blocks || blocks >> 31 || !threads || threads > execution::MOST_THREADS) return INVALID_VALUE;
+    if (shared_bytes > SHARED_BYTES) return INVALID_VALUE;
     if (grid_y * grid_z * block_y * block_z != 1 || threads % WARP) return NOT_SUPPORTED;
     if (int failure = std::exchange(state.settings["next_launch_fails"], 0)) {
         if (failure == ILLEGAL_ADDRESS) state.fault = "a fault that was asked for";

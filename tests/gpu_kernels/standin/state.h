@@ -51,12 +51,11 @@ struct State {
     }
 
     Status allocate(void** address, u64 bytes, int device) {
-        if (device != PINNED && held(device) + (long)bytes > settings["memory"]) return counters["refusals"]++, OUT_OF_MEMORY;
+        if (device != PINNED && held(device) + (long)bytes > settings["memory"]) return OUT_OF_MEMORY;
         *address = zeros(bytes);
         if (!settings["idle"]) memset(*address, 0xff, bytes);  // NaN as a float, -1 as an index
         allocations[(u64)*address] = {(u64)*address, bytes, device, (History*)zeros(history_bytes(bytes))};
         held(device) += bytes;
-        if (device != PINNED) counters["peak"] = std::max(counters["peak"], held(device));
         return SUCCESS;
     }
 
