@@ -21,7 +21,7 @@ from prosknn.cpu_kernels.frontier import Frontier, find_finished
 from prosknn.index.collection import Collection
 from prosknn.index.source import as_floats, check_values
 from prosknn.index.space import Transformed
-from prosknn.scanning import EXACT, REFINED, SKETCH, Neighbours, Queries, Scanner, read_only
+from prosknn.scanning import REFINED, SKETCH, Neighbours, Queries, Scanner, read_only
 from prosknn.search.devices import scanner_for, smallest_gpu_block
 from prosknn.search.stages import Stage
 from prosknn.settings import Runtime
@@ -136,8 +136,7 @@ def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice,
         if rows is None or precision != REFINED:  # which goes on with the same sketches
             rows = space.transform(values, precision)
         queries = space.queries(rows, batch.excluded)._replace(without_copies=batch.without_copies)
-        on_device = scanner if precision == EXACT else scanner_for(collection, "cpu")
-        stage, notes = Stage(collection, on_device, rows, queries, precision, rule.tracked), dict[str, Any]()
+        stage, notes = Stage(collection, scanner, rows, queries, precision, rule.tracked), dict[str, Any]()
         frontier, active = stage.frontier, np.arange(batch.size, dtype=np.int32)
         frontier.leaves_visited[:], frontier.rows_scanned[:] = work
         for step in steps:

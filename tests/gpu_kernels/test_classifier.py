@@ -22,7 +22,7 @@ def device(request):
 
 def labelled(rows, metric):
     X = np.random.default_rng(rows).normal(size=(rows, *SHAPES[metric])).astype(np.float32)
-    return X, np.digitize(X.reshape(rows, -1)[:, :2].sum(1), [0, 2.3])
+    return X, np.digitize(X.reshape(rows, -1)[:, :2].sum(1), [0, 1.4])
 
 
 def fitted(X, y, metric, device, **options):
