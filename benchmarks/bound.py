@@ -18,7 +18,7 @@ from benchmarks.harness import load_dataset, print_table
 from prosknn import ProgressiveKNNClassifier
 
 RISKS = (0.05, 0.01)
-_PAPER_QUERIES, _GENERATED_ROWS = 300, 50_000
+_PAPER_QUERIES, _PAPER_DRAWS, _GENERATED_ROWS = 300, 20, 50_000
 
 
 class Case(NamedTuple):
@@ -53,15 +53,16 @@ def one_case(case: Case, queries: int, draws: int) -> list[list[str]]:
     options = {"weights": case.weights, "protect": case.protect, "n_jobs": 1, "random_state": 0}
     classifier = ProgressiveKNNClassifier(case.k, **options).fit(X, y)
     exact = classifier.classify(Q, risk=0).labels
-    ours, papers = np.empty((2, len(RISKS), draws))
+    ours, papers = np.empty((len(RISKS), draws)), np.empty((len(RISKS), _PAPER_DRAWS))
     for draw in range(draws):
-        paper = copy.copy(classifier).set_params(confidence=None, random_state=draw)
-        paper.calibrate(Q[rng.choice(len(Q), _PAPER_QUERIES, replace=False)])
         for at, risk in enumerate(RISKS):
             classifier.set_params(risk=risk, random_state=len(RISKS) * draw + at)
             labels = classifier.predict(Q) if draw % 2 else classifier.classify(Q).labels
             ours[at, draw] = np.mean(labels != exact)
-            papers[at, draw] = np.mean(paper.set_params(risk=risk).predict(Q) != exact)
+    for draw in range(_PAPER_DRAWS):
+        paper = copy.copy(classifier).set_params(confidence=None, random_state=draw)
+        paper.calibrate(Q[rng.choice(len(Q), _PAPER_QUERIES, replace=False)])
+        papers[:, draw] = [np.mean(paper.set_params(risk=risk).predict(Q) != exact) for risk in RISKS]
 
     def cells(shares: np.ndarray, risk: float) -> list[str]:
         return [str((shares > risk).sum()), f"{1 - shares.mean():.1%}"]
@@ -80,13 +81,12 @@ def main() -> None:
     with ProcessPoolExecutor(options.processes, get_context("spawn")) as pool:
         cases = [pool.submit(one_case, CASES[name], options.queries, options.draws) for name in options.cases]
         rows = [row for case in cases for row in case.result()]
-    print_table(
-        ["Data", "k", "Risk", f"Broken of {options.draws}", "Agreement", "Paper's rule: broken", "Agreement"], rows
-    )
-    total = len(rows) * options.draws
-    for rule, column in (("Certified", 3), ("The paper's rule", 5)):
-        print(f"\n{rule}: broken in {sum(int(row[column]) for row in rows) / total:.1%} of {total:,} draws.", end="")
+    header = [f"Broken of {options.draws}", "Agreement", f"Paper's rule: broken of {_PAPER_DRAWS}", "Agreement"]
+    print_table(["Data", "k", "Risk", *header], rows)
     print()
+    for rule, column, draws in (("Certified", 3, options.draws), ("The paper's rule", 5, _PAPER_DRAWS)):
+        total = len(rows) * draws
+        print(f"{rule}: broken in {sum(int(row[column]) for row in rows) / total:.1%} of {total:,} draws.")
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def measure(data: Dataset, settings: Settings, budget: float) -> list[str]:
     collection = fit_collection(data.X, settings, np.random.default_rng(0), RUNTIME)
     build_seconds = time.perf_counter() - start
     sample, queries = np.split(data.queries, [min(_CALIBRATION_QUERIES, len(data.queries) * 2 // 3)])
-    model = Model(settings, collection, *encode_labels(data.y, len(data.y))).calibrated(sample, RUNTIME)
+    model = Model(settings, collection, *encode_labels(data.y, len(data.y))).calibrated(sample, RUNTIME, rough=False)
 
     def scan(queries: np.ndarray, risk: float) -> tuple[list[str], Classification]:
         plan = model.plan(queries, RUNTIME, risk=risk, certify=False)

@@ -154,7 +154,7 @@ def _classification_row(case: Case, size: Size) -> list[str]:
 
     # One live run, against the paper's baseline: the k-NN search taken to its end.
     training, test = np.split(pool, 2)
-    model, searcher = model.calibrated(training, RUNTIME), model.searcher
+    model, searcher = model.calibrated(training, RUNTIME, rough=False), model.searcher
     plan, to_the_end = model.plan(test, RUNTIME, certify=False), searcher.plan(test, case.k, None, RUNTIME)
     early = timed(lambda: model.label(test, plan, RUNTIME), budget=1)
     full = timed(lambda: searcher.search(test, case.k, to_the_end, RUNTIME), budget=1)

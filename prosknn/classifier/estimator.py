@@ -106,7 +106,7 @@ class ProgressiveKNNClassifier(ClassifierMixin, ProgressiveEstimator[Model]):
 
     def _fit(self, X: Any, y: Any, classes: Any) -> Self:
         parameters = self.get_params()
-        certifies(parameters.pop("certify"), False)
+        certifies(parameters.pop("certify", self.certify), False)  # a subclass may not list it
         runtime = Runtime(parameters.pop("device"), parameters.pop("n_jobs"))
         settings = Settings(seed=seed_from(parameters.pop("random_state")), **parameters)
         # On a copy, so that a refused fit leaves an earlier one whole.

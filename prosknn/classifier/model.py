@@ -67,9 +67,8 @@ class Model(Fitted):
         X, rng = as_rows(X), np.random.default_rng(settings.seed)
         classes, labels = encode_labels(y, len(X), None if classes is None else encode_labels(classes, len(classes))[0])
         check_k(settings.n_neighbors, len(X))
-        protected_classes(
-            settings.protect, classes, np.bincount(labels, minlength=len(classes))
-        )  # before any long work
+        sizes = np.bincount(labels, minlength=len(classes))
+        protected_classes(settings.protect, classes, sizes)  # refuses an unknown class before any long work
         names, steps = None if feature_names is None else list(feature_names), dict(preparation or {}) or None
         parts = settings, fit_collection(X, settings, rng, runtime, scratch), classes, labels
         model = cls(*parts, feature_names=names, preparation=steps, metadata=dict(metadata or {}))
@@ -105,10 +104,10 @@ class Model(Fitted):
         twin = replace(self, settings=replace(self.settings, protect=protect))
         return twin._self_calibrated(np.random.default_rng(self.settings.seed), runtime)
 
-    def calibrated(self, queries: Any, runtime: Runtime) -> Self:
-        """This model with its rule refitted and recalibrated on a sample of real queries."""
+    def calibrated(self, queries: Any, runtime: Runtime, rough: bool = True) -> Self:
+        """This model with its rule refitted on a sample of real queries. Without `rough`, all its looks are exact."""
         rng = np.random.default_rng(self.settings.seed)
-        return self._with_rule(self.calibration_batch(as_rows(queries), MOST_TRACES, rng), runtime)
+        return self._with_rule(self.calibration_batch(as_rows(queries), MOST_TRACES, rng), runtime, rough)
 
     def _self_calibrated(self, rng: np.random.Generator, runtime: Runtime) -> Self:
         settings = self.settings
@@ -117,12 +116,12 @@ class Model(Fitted):
         wanted = stored_trace_count(settings.metric, settings.risk)
         return self._with_rule(self.calibration_batch(None, wanted, rng), runtime)
 
-    def _with_rule(self, batch: Batch, runtime: Runtime) -> Self:
+    def _with_rule(self, batch: Batch, runtime: Runtime, rough: bool = True) -> Self:
         def trace(part: Batch, looks: Looks) -> Traces:
             return self.trace(part, runtime, "Calibrating", looks)[0]
 
         # The proof that guards protected classes needs exact distances at every look.
-        looks = every_look(self.collection, rough=self.guard is None)
+        looks = every_look(self.collection, rough and self.guard is None)
         return replace(self, rule=fit_rule(trace, batch, looks, len(self.classes), self._prices))
 
     def _prices(self, looks: Looks) -> tuple[np.ndarray, np.ndarray]:

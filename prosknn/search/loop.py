@@ -133,7 +133,7 @@ def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice,
     space, batch, positions = collection.space, batch.part(block), np.arange(block.start, block.stop)
     values, work, rows = batch.values(space.row_shape), np.zeros((2, 1), np.int64), None
     for precision, steps in groupby(range(len(rule.moments)), rule.precisions.__getitem__):
-        if rows is None or precision != REFINED:  # which goes on with the same sketches
+        if rows is None or precision != REFINED:  # REFINED reuses the sketches
             rows = space.transform(values, precision)
         queries = space.queries(rows, batch.excluded)._replace(without_copies=batch.without_copies)
         stage, notes = Stage(collection, scanner, rows, queries, precision, rule.tracked), dict[str, Any]()

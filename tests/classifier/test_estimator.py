@@ -65,6 +65,14 @@ def test_predict_is_the_largest_share_of_predict_proba(fitted):
     np.testing.assert_array_equal(stored.classes_[stored.predict_proba(Q).argmax(1)], stored.predict(Q))
 
 
+def test_a_subclass_that_lists_only_the_first_parameters_still_fits():
+    class Mine(ProgressiveKNNClassifier):
+        def __init__(self, device="cpu", n_jobs=1, random_state=0):
+            super().__init__(3, risk=0, device=device, n_jobs=n_jobs, random_state=random_state)
+
+    assert len(Mine().fit(X[:100], Y[:100]).predict(Q[:5])) == 5
+
+
 def test_risk_can_be_changed_after_fitting(fitted):
     exact = pickle.loads(pickle.dumps(fitted)).set_params(risk=0)
     np.testing.assert_array_equal(exact.predict(Q), naive.predict(X, Y, Q, 5))
