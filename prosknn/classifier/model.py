@@ -1,11 +1,10 @@
-"""A fitted classifier: a collection, its labels and a calibrated stopping rule. It never changes once made.
+"""A fitted classifier: labelled rows and a calibrated stopping rule. It never changes once made.
 
 This is what the commands and the workers use; it needs no scikit-learn, which is slow to import.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,10 +12,9 @@ import numpy as np
 
 from prosknn.classifier.class_rule import ClassRule, fit_rule, restore_rule, store_rule
 from prosknn.classifier.classes import encode_labels, restore_classes, store_classes
-from prosknn.classifier.classification import Classification
-from prosknn.classifier.protection import Guard, protected_classes, rare_classes
-from prosknn.classifier.voting import VoteObserver, make_voting, shares_of
-from prosknn.cpu_kernels.votes import Voting
+from prosknn.classifier.labelled_rows import LabelledRows
+from prosknn.classifier.protection import protected_classes
+from prosknn.classifier.voting import VoteObserver
 from prosknn.errors import ModelError
 from prosknn.estimators.certificate import Certificate
 from prosknn.estimators.certification import Method, most_rows, plan_batch
@@ -30,23 +28,21 @@ from prosknn.index.collection import Collection
 from prosknn.index.source import as_rows, check_rows
 from prosknn.neighbours.searcher import Searcher
 from prosknn.search.devices import check_device
-from prosknn.search.exact import as_distances, check_k, measured
-from prosknn.search.fitted import Fitted, fit_collection
+from prosknn.search.exact import check_k
+from prosknn.search.fitted import fit_collection
 from prosknn.search.looks import every_look, prices
-from prosknn.search.loop import Batch, largest_block
+from prosknn.search.loop import Batch
 from prosknn.search.ordering import with_best_ordering
-from prosknn.search.stopping import answer, record
+from prosknn.search.stopping import record
 from prosknn.settings import Runtime, Settings, check_bound
 from prosknn.storage import directory
 from prosknn.storage.directory import Stored, expect, require
 
 
 @dataclass(frozen=True, eq=False)
-class Model(Fitted):
+class Model(LabelledRows):
     KIND = "classifier"
 
-    classes: np.ndarray
-    labels: np.ndarray  # (rows,) int32 positions in `classes`, by row number
     rule: ClassRule | None = None  # None: too few rows or leaves to stop early
 
     @classmethod
@@ -127,29 +123,6 @@ class Model(Fitted):
     def _prices(self, looks: Looks) -> tuple[np.ndarray, np.ndarray]:
         return prices(self.collection, VoteObserver(self.voting).tracked, looks)
 
-    @cached_property
-    def class_sizes(self) -> np.ndarray:
-        return np.bincount(self.labels, minlength=len(self.classes))
-
-    @cached_property
-    def protected(self) -> np.ndarray:
-        """A flag for each class."""
-        return protected_classes(self.settings.protect, self.classes, self.class_sizes)
-
-    @cached_property
-    def guard(self) -> Guard | None:
-        return Guard(self.collection, self.voting, self.protected) if self.class_sizes[self.protected].any() else None
-
-    @cached_property
-    def voting(self) -> Voting:
-        return make_voting(self.collection, self.labels, len(self.classes), self.settings)
-
-    @cached_property
-    def searcher(self) -> Searcher:
-        """Over the same rows. It keeps what it calibrates."""
-        shared: dict[str, Any] = {name: getattr(self, name) for name in ("feature_names", "preparation", "metadata")}
-        return Searcher(self.settings, self.collection, **shared)
-
     def trace(
         self, batch: Batch, runtime: Runtime, stage: str = "", looks: Looks | None = None
     ) -> tuple[Traces, Answers]:
@@ -206,38 +179,6 @@ class Model(Fitted):
         confidence = self.settings.confidence if confidence is None else confidence
         check_bound(risk, confidence)
         return Certificate(float(risk), confidence and float(confidence), "exact")
-
-    def with_rare_classes(self, plan: Plan) -> Plan:
-        """The plan, with a certificate that names the protected classes and those that stopping early could lose."""
-        at_risk = rare_classes(self.class_sizes, plan.certificate.risk if plan.model else 0) & ~self.protected
-        protected, exposed = (tuple(self.classes[flags].tolist()) for flags in (self.protected, at_risk))
-        return replace(plan, certificate=replace(plan.certificate, protected=protected, at_risk=exposed))
-
-    def block_rows(self, plan: Plan, runtime: Runtime) -> int:
-        """The most queries that one thread labels at a time."""
-        on_codes = self.settings.metric != "dtw" and not runtime.device.startswith("cuda")
-        return largest_block(self.collection, plan.rows_per_query, self.voting.k, on_codes)
-
-    def label(
-        self,
-        queries: Any,
-        plan: Plan,
-        runtime: Runtime,
-        *,
-        first_row: int = 0,
-        detail: bool = False,
-        shares: bool = False,
-    ) -> Classification:
-        """Label the rows of the planned batch from `first_row` on. `detail` adds shares, neighbours and distances."""
-        batch, kept = Batch(as_rows(queries, self.row_shape), first_row=first_row), self.voting.k * (shares or detail)
-        observer = VoteObserver(self.voting, self.guard) if plan.model else VoteObserver(self.voting, None, kept > 0)
-        found = answer(self.collection, observer, batch, plan, runtime, "Classifying", kept)
-        details = [shares_of(self.voting, found)] if kept else []
-        if detail:
-            estimated = plan.model and plan.model.looks.rough
-            squared, ids = measured(self.collection, batch, found.ids, runtime) if estimated else found[-2:]
-            details += [ids.astype(np.int64), as_distances(squared, self.settings.metric)]
-        return Classification._of(self.classes[found.answers], found, plan.certificate, *details)
 
     def describe(self, **own: Any) -> dict[str, Any]:
         settings, plan = self.settings, self.plan(np.empty((0, *self.row_shape)), Runtime(), certify=False)

@@ -152,6 +152,19 @@ def test_evaluate_warns_when_the_stored_rule_fails_on_these_queries(tmp_path):
     assert "Accuracy" not in result.stdout
 
 
+def test_evaluate_shows_what_protecting_a_class_that_fares_worse_costs(tmp_path):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(7000, 12)), np.where(rng.random(7000) < 0.03, "rare one", "common")
+    ProgressiveKNNClassifier(1, leaf_size=32, random_state=0).fit(X[:4000], y[:4000]).save(tmp_path / "m")
+    np.save(tmp_path / "queries.npy", X[4000:])
+    result = run("evaluate", tmp_path / "m", tmp_path / "queries.npy", "--json")
+    summary = json.loads(result.stdout)
+    focus = next(level for level in summary["levels"] if summary["focus"].items() <= level.items())
+    assert summary["protected"]["share_scanned"] > focus["share_scanned"]
+    assert f"With it protected, this run scans {summary['protected']['share_scanned']:.2%}" in result.stderr
+    assert "class 'rare one'" in result.stderr
+
+
 def test_the_report_stands_alone_and_keeps_names_as_text(folder, tmp_path):
     done = run("evaluate", folder / "<i>marked", folder / "few.npy", "--report", tmp_path / "report.html")
     assert "\x1b" not in done.stdout
