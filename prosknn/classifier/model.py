@@ -17,7 +17,7 @@ from prosknn.classifier.protection import protected_classes
 from prosknn.classifier.voting import VoteObserver
 from prosknn.errors import ModelError
 from prosknn.estimators.certificate import Certificate
-from prosknn.estimators.certification import Method, most_rows, plan_batch
+from prosknn.estimators.certification import Method, plan_batch, sample_sizes
 from prosknn.estimators.class_model import ClassModel
 from prosknn.estimators.plan import Answers, Plan
 from prosknn.estimators.sample_size import FEWEST_TRACES, MOST_TRACES, stored_trace_count
@@ -170,7 +170,7 @@ class Model(LabelledRows):
     ) -> np.ndarray:
         """The numbers of all the rows that certifying this batch may search. It searches none."""
         wanted, rule = self._wanted(risk, confidence), self.rule
-        size = most_rows(wanted, len(queries), rule, self.collection.row_cost) if rule else 0
+        size = sample_sizes(wanted, len(queries), rule, self.collection.row_cost)[1] if rule else 0
         pool = Pool(as_rows(queries, self.row_shape), len(queries))
         return pool.draw(size, self.seed if seed is None else seed)
 

@@ -74,15 +74,16 @@ class Method(NamedTuple):
     prices: Prices = by_rows
 
 
-def most_rows(wanted: Certificate, batch: int, prior: CalibratedRule[Any], row_cost: float) -> int:
-    """That certifying a batch may search; 0 when exact search is the better deal."""
+def sample_sizes(wanted: Certificate, batch: int, prior: CalibratedRule[Any], row_cost: float) -> tuple[int, int]:
+    """The rows of the first test, and the most that both may search. 0 when exact search is the better deal."""
     if not (wanted.risk and wanted.confidence and batch):
-        return 0
+        return 0, 0
     first, second = _tests(wanted, batch)
     failures, work = first.cheapest(prior.calibration, prior.trace_cost, prior.exact_cost)
     if work + len(prior.model.looks.moments) * TEST_COST / row_cost > _WORTHWHILE * batch * prior.exact_cost:
-        return 0
-    return min(batch, max(first.size_for(failures), FEWEST_TO_FIT) + math.ceil(1.1 * second.rough_sizes().max()))
+        return 0, 0
+    size = first.size_for(failures)
+    return size, min(batch, max(size, FEWEST_TO_FIT) + math.ceil(1.1 * second.rough_sizes().max()))
 
 
 def plan_batch(exact: Plan, method: Method, pool: Pool, certify: bool, seed: int) -> Plan:
@@ -93,10 +94,11 @@ def plan_batch(exact: Plan, method: Method, pool: Pool, certify: bool, seed: int
     if not certify or wanted.confidence is None:
         return method.stored().plan(wanted)
     if prior:
-        if not (most := most_rows(wanted, pool.total, prior, method.row_cost)):
+        size, most = sample_sizes(wanted, pool.total, prior, method.row_cost)
+        if not 0 < size <= len(pool.rows):
             return exact
         sample = _Sample(method, pool, pool.draw(most, seed))
-        return sample.added_to(_with_prior(replace(wanted, seed=seed), method, prior, sample) or exact)
+        return sample.added_to(_with_prior(replace(wanted, seed=seed), method, prior, sample, size))
     test = BatchTest(wanted.risk, wanted.confidence, pool.total, pool.total)
     to_fit, to_test = test.usual_sizes()
     too_quick = pool.total * exact.rows_per_query * method.row_cost < 15 * FIT_COST
@@ -116,21 +118,19 @@ def _tests(wanted: Certificate, batch: int) -> tuple[BatchTest, BatchTest]:
     return first, second
 
 
-def _with_prior(wanted: Certificate, method: Method, prior: CalibratedRule[Any], sample: "_Sample") -> Plan | None:
+def _with_prior(wanted: Certificate, method: Method, prior: CalibratedRule[Any], sample: "_Sample", size: int) -> Plan:
     first, second = _tests(wanted, sample.pool.total)
-    if (size := first.size_for(first.cheapest(prior.calibration, prior.trace_cost, prior.exact_cost)[0])) > sample.left:
-        return None
     traces = sample.take(size)
     seen = CalibratedRule.of(prior.model, traces, prices=method.prices)
     plan, costs, more = seen.plan(wanted, first), (seen.trace_cost, seen.exact_cost), max(FEWEST_TO_FIT - size, 0)
     second = second._replace(rest=second.batch - size - more)
-    if more >= sample.left:
-        return plan
-
-    # A refit is hoped to win back half of what this batch costs beyond the queries that the model knows.
     work = second.rest * seen.cost_of(plan)
+    refitting = more * seen.trace_cost + len(traces.moments) * FIT_COST / method.row_cost
+    if more >= sample.left or refitting > _WORTHWHILE * work:
+        return plan
+    # A refit is hoped to win back half of what this batch costs beyond the queries that the model knows.
     hoped = math.sqrt(second.cheapest(prior.calibration, *costs)[1] * second.cheapest(seen.calibration, *costs)[1])
-    if hoped + more * seen.trace_cost + len(traces.moments) * FIT_COST / method.row_cost > _WORTHWHILE * work:
+    if hoped + refitting > _WORTHWHILE * work:
         return plan
     traces = traces.joined(sample.take(more)) if more else traces
     refitted = CalibratedRule.of(method.fit(traces), traces, prices=method.prices)
@@ -156,8 +156,6 @@ class _Sample:
         return traces
 
     def added_to(self, plan: Plan) -> Plan:
-        if not self._answers:
-            return plan
         chosen = self._order[: len(self._order) - self.left]
         rows = chosen if self.pool.numbers is None else self.pool.numbers[chosen]
         order, answers = np.argsort(rows), Answers(*map(np.concatenate, zip(*self._answers, strict=True)))
