@@ -56,11 +56,11 @@ def test_steps_end_where_a_batch_search_does(index, data, stop):
 
 def test_another_k_is_calibrated_on_the_spot_unless_real_queries_were_given(data):
     index = ProgressiveIndex(leaf_size=48, random_state=0).fit(data[0][:600])
-    assert index.search(data[2][:5], 3, TimeBound()).certificate.basis == "stored"
+    assert index.search(data[2][:5], 3, TimeBound(), certify=False).certificate.basis == "stored"
     index.calibrate(data[2][:300], k=2, distance_model="linear")
     assert index.search(data[2][:5], 4).exact.all()
     with pytest.raises(ProsknnError, match=r"Call calibrate\(queries, k=4\)"):
-        index.search(data[2][:5], 4, TimeBound())
+        index.search(data[2][:5], 4, TimeBound(), certify=False)
 
 
 @pytest.mark.parametrize("distance_model", ["kde2d", "kde3d", "linear"])
