@@ -29,7 +29,7 @@ from prosknn.threads import even_size, for_blocks
 
 _BLOCK_BYTES = 2**27  # per thread: this bounds a search's memory, whatever the batch
 _BLOCK_COST = 2e11  # about two seconds, so that progress shows and Ctrl-C is heard
-_SMALLEST_BLOCK_COST = 2e7  # less is not worth a thread
+_LOOK_COST, _QUERY_COST = 1.5e7, 1e5  # a block with less work than its looks take in Python is not worth a thread
 _BRIEF_BLOCK_COST = 4e9  # under a tenth of a second
 _FEWEST_QUERIES = 192  # in a block; with fewer, each leaf is read for too few of them
 _CACHE_BYTES, _CACHED_BLOCK_COST = 2**18, 1e9  # points that stay in L2, if that leaves a block 10 ms of work
@@ -123,7 +123,8 @@ def search(collection: Collection, batch: Batch, rule: StoppingRule, runtime: Ru
     on_gpu = runtime.device.startswith("cuda")
     on_codes = not on_gpu and collection.space.metric != "dtw"
     largest = largest_block(collection, rule.expected_rows, rule.tracked, on_codes)
-    smallest = smallest_gpu_block(collection, rule.expected_rows) if on_gpu else int(_SMALLEST_BLOCK_COST / query_cost)
+    worthwhile = int(len(rule.moments) * _LOOK_COST / (query_cost + _QUERY_COST))
+    smallest = smallest_gpu_block(collection, rule.expected_rows) if on_gpu else worthwhile
     size = even_size(batch.size, largest, runtime.threads, smallest)
     for_blocks(run, batch.size, size, runtime, stage, brief=on_codes and size * query_cost <= _BRIEF_BLOCK_COST)
 
