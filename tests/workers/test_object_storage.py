@@ -69,7 +69,7 @@ def test_a_job_reads_and_writes_addresses_and_downloads_a_known_model_no_more(cl
         ("refusal", f"cannot read s3://{BUCKET}/in/queries.npy: .*Check the credentials"),
         ("broken transfer", f"cannot read s3://{BUCKET}/in/queries.npy: "),
         ("credentials in the address", "an address must read"),
-        ("not queries", f"s3://{BUCKET}/models/cbf.model/manifest.json: column"),
+        ("not queries", f"s3://{BUCKET}/models/cbf.model/manifest.json: line 2, .* is not one JSON object"),
     ],
 )
 def test_an_input_that_cannot_be_read_is_named_and_leaves_nothing(client, batch, store, s3, queries, fault, complaint):
