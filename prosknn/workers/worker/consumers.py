@@ -12,7 +12,7 @@ import amqp
 from amqp.exceptions import RecoverableConnectionError
 from celery import bootsteps
 from celery.exceptions import WorkerShutdown
-from celery.worker import consumer
+from celery.worker import consumer, state
 from kombu.common import ignore_errors
 
 from prosknn.errors import InputError, ProsknnError
@@ -26,6 +26,7 @@ from prosknn.workers.store import usage
 from prosknn.workers.store.root import Store
 
 _RETRY_SECONDS = 1.0
+_IDLE_PATROLS = 3
 
 log = logging.getLogger("prosknn")
 
@@ -43,9 +44,10 @@ class ServiceConsumer(bootsteps.StartStopStep):
         self.timer: Any = None
         self.app, self.clock = parent.app, parent.timer
         self.trouble: str | None = None
+        self.taken = self.idle_patrols = 0
 
     def start(self, parent: Any) -> None:
-        self.channel = parent.connection.channel()
+        self.channel, self.idle_patrols = parent.connection.channel(), 0
         topology.declare(self.channel)
         with self._stopping_if_refused():
             self._join()
@@ -147,8 +149,7 @@ class ServiceConsumer(bootsteps.StartStopStep):
             with self._stopping_if_refused():
                 self.options.check_store(self.store)
                 self.broker.call(partial(check, store=self.store))
-            # RabbitMQ cancels no consumer of a queue that is deleted and at once declared again.
-            if not self.broker.count(topology.WORK)[1]:
+            if self._is_cut_off():
                 raise RecoverableConnectionError("the work queue has lost this worker")
             self.broker.probe()
             self._report(None)
@@ -157,6 +158,19 @@ class ServiceConsumer(bootsteps.StartStopStep):
             self._report(error)
         except (ProsknnError, OSError) as error:
             log.error("cannot ask for a sweep: %s", cause_of(error))
+
+    def _is_cut_off(self) -> bool:
+        """Whether the work queue has no consumer, or has had tasks waiting for a while as this worker sat idle.
+
+        When a queue is deleted and at once declared again, RabbitMQ cancels no consumer. It may even go on counting
+        one to which it delivers nothing.
+        """
+        waiting, consumers = self.broker.count(topology.WORK)
+        taken, self.taken = self.taken, state.all_total_count[0]
+        self.idle_patrols = (
+            self.idle_patrols + 1 if waiting and taken == self.taken and not state.reserved_requests else 0
+        )
+        return not consumers or self.idle_patrols >= _IDLE_PATROLS
 
     def _report(self, error: BrokerError | None) -> None:
         """Log each change in whether the broker takes messages."""
