@@ -31,6 +31,7 @@ class Watchdog:
         self._worker, self._progress_file, self._timeout = worker, progress_file, timeout
         self._tick = min(1.0, timeout / 4)
         self._seen: object = None
+        self._killed: psutil.Process | None = None
         self._silent = self._idle = self._cpu = 0.0  # seconds with no report; with no CPU time either; and that time
         self.verdicts: dict[str, str] = {}  # by task id, for the handler of the child's death
         worker.timer.call_repeatedly(self._tick, self._watch)
@@ -38,6 +39,8 @@ class Watchdog:
     def _watch(self) -> None:
         try:
             tasks, child = {request.id for request in tuple(state.reserved_requests)}, self._child()
+            if child == self._killed or child.status() == psutil.STATUS_ZOMBIE:  # the pool takes seconds to notice
+                return
             cpu, now = sum(child.cpu_times()[:4]), (tasks, child.pid, self._reported())
         except (psutil.Error, LookupError, AttributeError):  # the child is being replaced
             return
@@ -63,6 +66,6 @@ class Watchdog:
     def _kill(self, child: psutil.Process, tasks: set[str], verdict: str) -> None:
         log.error("killing the child, which %s", verdict)
         metrics().failures.labels("stall").inc()
-        self.verdicts = dict.fromkeys(tasks, verdict)
+        self.verdicts, self._killed = dict.fromkeys(tasks, verdict), child
         with suppress(psutil.Error):
             child.kill()
