@@ -29,6 +29,7 @@ class Case(NamedTuple):
     copies: int = 1
     jitter: float = 0.0  # of the copies, in deviations of the data
     protect: str | None = None
+    metric: str = "euclidean"
 
 
 CASES = {
@@ -39,7 +40,9 @@ CASES = {
     "ecg": Case("ECG (other patients)", "ecg", 1),
     "protected": Case("ECG, rare classes protected", "ecg", 5, protect="rare"),
     "intents": Case("intents (harder requests)", "intents", 10),
+    "softmax": Case("intents, softmax weights", "intents", 20, "softmax", metric="cosine"),
     "fashion": Case("Fashion", "fashion", 10),
+    "images": Case("Fashion, softmax weights", "fashion", 20, "softmax", metric="cosine"),
     "cbf3": Case("CBF3", "cbf3", 10),
 }
 
@@ -50,8 +53,8 @@ def one_case(case: Case, queries: int, draws: int) -> list[list[str]]:
     X, y, Q = np.tile(data.X, (case.copies, 1)), np.tile(data.y, case.copies), data.queries
     if case.jitter:
         X += rng.normal(0, case.jitter * X.std(), X.shape).astype(X.dtype)
-    options = {"weights": case.weights, "protect": case.protect, "n_jobs": 1, "random_state": 0}
-    classifier = ProgressiveKNNClassifier(case.k, **options).fit(X, y)
+    options = {"weights": case.weights, "protect": case.protect, "metric": case.metric}
+    classifier = ProgressiveKNNClassifier(case.k, n_jobs=1, random_state=0, **options).fit(X, y)
     exact = classifier.classify(Q, risk=0).labels
     ours, papers = np.empty((len(RISKS), draws)), np.empty((len(RISKS), _PAPER_DRAWS))
     for draw in range(draws):

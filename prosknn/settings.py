@@ -16,7 +16,7 @@ from prosknn.limits import MAX_NEIGHBOURS
 
 METRICS = ("euclidean", "cosine", "dtw")
 INDEXES = ("auto", "kmeans", "dstree", "isax")
-WEIGHTS = ("uniform", "distance")
+WEIGHTS = ("uniform", "distance", "softmax")
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Settings:
     leaf_size: int | None = None
     seed: int | None = None
     protect: Any = None  # "rare", a list of classes, or None
+    temperature: float = 0.07  # of softmax weights
 
     def __post_init__(self) -> None:
         for field in fields(self):  # numpy scalars, as grid searches pass them, are not JSON
@@ -43,6 +44,8 @@ class Settings:
         _check_choice("metric", self.metric, METRICS)
         _check_choice("weights", self.weights, WEIGHTS)
         _check_choice("index", self.index, INDEXES)
+        if not (_is_number(self.temperature) and 0 < self.temperature < math.inf):
+            raise InputError(f"temperature must be a number above 0, such as 0.07, got {self.temperature!r}.")
         if not isinstance(self.znorm, bool):
             raise InputError(f"znorm must be True or False, got {self.znorm!r}.")
         if self.leaf_size is not None:

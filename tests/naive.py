@@ -48,13 +48,15 @@ def kneighbors(X, Q, k, **how):
     return np.take_along_axis(table, rows, 1), rows
 
 
-def vote_shares(X, y, Q, k, weights="uniform", **how):
+def vote_shares(X, y, Q, k, weights="uniform", temperature=0.07, **how):
     classes, codes = np.unique(y, return_inverse=True)
     shares = np.zeros((len(Q), len(classes)))
     for share, near, rows in zip(shares, *kneighbors(X, Q, k, **how), strict=True):
         votes = np.ones(k)
         if weights == "distance":
             votes = 1.0 * (near == 0) if near[0] == 0 else 1 / near
+        if weights == "softmax":
+            votes = np.exp((1 - near) / temperature)  # 1 - near is the cosine similarity
         np.add.at(share, codes[rows], votes)
     return shares / shares.sum(1, keepdims=True)
 

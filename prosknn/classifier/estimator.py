@@ -84,6 +84,7 @@ class ProgressiveKNNClassifier(ClassifierMixin, ProgressiveEstimator[Model]):
         random_state: Any = None,
         certify: Certify = "auto",
         protect: Any = None,
+        temperature: float = 0.07,
     ) -> None:
         self.n_neighbors = n_neighbors
         self.risk = risk
@@ -99,6 +100,7 @@ class ProgressiveKNNClassifier(ClassifierMixin, ProgressiveEstimator[Model]):
         self.random_state = random_state
         self.certify = certify
         self.protect = protect
+        self.temperature = temperature
 
     def fit(self, X: Any, y: Any) -> Self:
         """Build the index and calibrate. `X` is `(rows, length)` or `(rows, channels, length)`."""

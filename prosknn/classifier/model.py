@@ -183,6 +183,8 @@ class Model(LabelledRows):
     def describe(self, **own: Any) -> dict[str, Any]:
         settings, plan = self.settings, self.plan(np.empty((0, *self.row_shape)), Runtime(), certify=False)
         summary = super().describe(classes=len(self.classes), k=settings.n_neighbors, weights=settings.weights)
+        if settings.weights == "softmax":
+            summary["temperature"] = settings.temperature
         summary |= {"risk": settings.risk, "confidence": settings.confidence}
         summary["protected_classes"] = self.classes[self.protected].tolist()
         summary["calibrated_on"] = self.rule and ("queries" if self.rule.on_queries else "reference rows")

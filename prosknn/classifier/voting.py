@@ -9,7 +9,7 @@ from prosknn.estimators.plan import Answers
 from prosknn.index.collection import Collection
 from prosknn.scanning import Neighbours, Observation, padded, read_only
 from prosknn.search.loop import Round
-from prosknn.settings import Settings
+from prosknn.settings import WEIGHTS, Settings
 
 _LISTED_CLASSES = 1024  # the commonest have their share of each leaf listed; the rest count as absent
 _WIDER_VOTE = 10  # for small k, agreement among this many neighbours tells more than the vote itself
@@ -27,9 +27,8 @@ def make_voting(collection: Collection, labels: np.ndarray, classes: int, settin
             leaf_classes[leaf] = members[0]
         shares[:-1, leaf] = np.bincount(listed[members], minlength=len(shares))[:-1] * FULL_SHARE // len(members)
     arrays = map(read_only, (labels, leaf_classes, shares, listed))
-    return Voting._make(
-        (*arrays, classes, settings.n_neighbors, settings.weights == "distance", settings.metric == "cosine")
-    )
+    weights = WEIGHTS.index(settings.weights), float(settings.temperature)
+    return Voting._make((*arrays, classes, settings.n_neighbors, *weights, settings.metric == "cosine"))
 
 
 class VoteObserver:
@@ -42,7 +41,7 @@ class VoteObserver:
         self._guard, self._exact_neighbours = guard, exact_neighbours
 
     def observe(self, state: Round) -> Observation:
-        seen = count_votes(self._voting, state.frontier, state.queries, state.best, state.active)
+        seen = count_votes(self._voting, state.frontier, state.queries, state.best, state.scale, state.active)
         if self._guard:
             seen = self._guard.restrict(state, seen)
         return seen._replace(proven=state.finished) if self._exact_neighbours else seen

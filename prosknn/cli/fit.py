@@ -35,7 +35,10 @@ def fit(
         str, typer.Option(metavar="BAND", help="DTW band: a radius in steps (10), or a share of the length (0.1).")
     ] = "0.1",
     znorm: Annotated[bool, typer.Option("--znorm", help="Z-normalise each series (each channel).")] = False,
-    weights: Annotated[str, typer.Option(help="Votes: uniform, or distance to weigh near rows more.")] = "uniform",
+    weights: Annotated[
+        str, typer.Option(help="Votes: uniform; distance, 1 / distance; or softmax, exp(-distance / temperature).")
+    ] = "uniform",
+    temperature: Annotated[float | None, typer.Option(help="Of softmax weights. Default: 0.07.")] = None,
     protect: Annotated[
         list[str] | None,
         typer.Option(metavar="CLASS", help="Never miss this class; repeat for more. 'rare' selects the small ones."),
@@ -57,6 +60,8 @@ def fit(
     from prosknn.settings import Runtime, Settings
     from prosknn.storage import directory
 
+    if temperature is not None and weights != "softmax":
+        raise InputError("--temperature belongs to softmax weights. Add --weights softmax, or leave it out.")
     settings = Settings(
         n_neighbors=k,
         risk=risk,
@@ -69,6 +74,7 @@ def fit(
         leaf_size=leaf_size,
         seed=seed,
         protect="rare" if protect == ["rare"] else protect or None,
+        temperature=Settings.temperature if temperature is None else temperature,
     )
     runtime = Runtime(device, threads)
     directory.check_target(out)

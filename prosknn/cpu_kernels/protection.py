@@ -57,14 +57,14 @@ def _forbid(
         _merge(voting, protected, nearest, best, nonnegative(active[slot]), merged)
         leader = rival = unprotected = 0.0  # the top weight, the top among protected rivals, and the rest's total
         for rank in range(k):
-            label, weight = voting.labels[merged.ids[0, rank]], weight_of(voting, merged, 0, rank)
+            label, weight = voting.labels[merged.ids[0, rank]], weight_of(voting, merged, 0, rank, 1.0)
             tally[label] += weight
             leader = max(leader, tally[label])
             if not protected[label]:
                 unprotected += weight
             elif label != labels[slot]:
                 rival = max(rival, tally[label] * _ROUNDING)
-            newcomers = (k - 1 - rank) * weight_of(voting, merged, 0, min(rank + 1, k - 1))
+            newcomers = (k - 1 - rank) * weight_of(voting, merged, 0, min(rank + 1, k - 1), 1.0)
             if not (rival < leader or others * rival < unprotected + newcomers):  # so that NaN forbids too
                 allowed[slot] = False
         for rank in range(k):

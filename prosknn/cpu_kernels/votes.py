@@ -11,6 +11,7 @@ from prosknn.cpu_kernels.target import compiled, inlined, nonnegative
 from prosknn.scanning import EXACT, NO_ROW, Neighbours, Observation, Queries
 
 MIXED = -1
+UNIFORM, DISTANCE, SOFTMAX = range(3)  # as in `settings.WEIGHTS`
 # Saved rules hold a slope for each, in this order.
 PREDICTORS = (
     "distance",  # to the k-th neighbour (the paper's)
@@ -34,29 +35,38 @@ class Voting(NamedTuple):
     listed: np.ndarray  # (classes,) int32: each class's row of leaf_shares
     classes: int
     k: int
-    by_distance: bool
+    weights: int
+    temperature: float
     cosine: bool
 
 
 def count_votes(
-    voting: Voting, frontier: Frontier, queries: Queries, best: Neighbours, active: np.ndarray
+    voting: Voting, frontier: Frontier, queries: Queries, best: Neighbours, scale: float, active: np.ndarray
 ) -> Observation:
     size = len(active)
     proven, complete = np.zeros((2, size), np.bool_)
     votes = Observation(np.zeros(size, np.int32), proven, complete, np.zeros((len(PREDICTORS), size)))
     voters = np.empty(best.ids.shape[1], np.int32)
-    _count(voting, frontier, queries, best, active, np.zeros(voting.classes), voters, votes)
+    _count(voting, frontier, queries, best, scale, active, np.zeros(voting.classes), voters, votes)
     return votes
 
 
 @inlined
-def weight_of(voting: Voting, best: Neighbours, q: int, rank: int) -> float:
-    if not voting.by_distance:
+def _distance(voting: Voting, squared: float) -> float:
+    return squared / 2 if voting.cosine else np.sqrt(squared)
+
+
+@inlined
+def weight_of(voting: Voting, best: Neighbours, q: int, rank: int, scale: float) -> float:
+    """A neighbour's vote, which never grows with its rank. `scale` turns `best.squared` into squared distances."""
+    if voting.weights == UNIFORM:
         return 1.0
-    squared = best.squared[q, rank]
-    if best.squared[q, 0] == 0:
-        return 1.0 if squared == 0 else 0.0
-    return 1 / (squared / 2 if voting.cosine else np.sqrt(squared))
+    distance, nearest = _distance(voting, best.squared[q, rank] * scale), _distance(voting, best.squared[q, 0] * scale)
+    if voting.weights == SOFTMAX:
+        return np.exp((nearest - distance) / voting.temperature)  # against the nearest, or all could underflow
+    if nearest == 0:
+        return 1.0 if distance == 0 else 0.0
+    return 1 / distance
 
 
 @compiled
@@ -65,7 +75,7 @@ def vote_shares(voting: Voting, best: Neighbours, shares: np.ndarray) -> None:
     for q in range(len(shares)):
         total = 0.0
         for rank in range(voting.k):
-            weight = weight_of(voting, best, q, rank)
+            weight = weight_of(voting, best, q, rank, 1.0)
             shares[q, voting.labels[best.ids[q, rank]]] += weight
             total += weight
         for label in range(voting.classes):
@@ -78,6 +88,7 @@ def _count(
     frontier: Frontier,
     queries: Queries,
     best: Neighbours,
+    scale: float,
     active: np.ndarray,
     tally: np.ndarray,
     voters: np.ndarray,
@@ -92,7 +103,7 @@ def _count(
             voters[rank] = MIXED if best.ids[q, rank] == NO_ROW else voting.labels[nonnegative(best.ids[q, rank])]
         total = 0.0
         for rank in range(k):
-            weight = weight_of(voting, best, q, rank)
+            weight = weight_of(voting, best, q, rank, scale)
             tally[nonnegative(voters[rank])] += weight
             total += weight
         label, top, second = voters[0], 0.0, 0.0
@@ -106,7 +117,7 @@ def _count(
         # Once a majority lies nearer than any rival can come, the farther neighbours no longer matter.
         agreeing, deciding = 0, 0
         for rank in range(k):
-            deciding += 2 * agreeing <= k or voting.by_distance
+            deciding += 2 * agreeing <= k or voting.weights != UNIFORM
             agreeing += voters[rank] == label
         wider = agreeing
         for rank in range(k, tracked):

@@ -74,6 +74,7 @@ class Round:
     active: np.ndarray  # int32 positions in the block
     queries: Queries
     best: Neighbours
+    scale: float  # from `best.squared` to squared distances: estimates are between points
     frontier: Frontier
     notes: dict[str, Any]  # the rule's own, kept for all the rounds of the block
 
@@ -142,7 +143,9 @@ def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice,
         frontier.leaves_visited[:], frontier.rows_scanned[:] = work
         for step in steps:
             stage.advance(active, rule.moments[step])
-            state = Round(step, rule.k, batch, positions, active, stage.queries, stage.best, frontier, notes)
+            state = Round(
+                step, rule.k, batch, positions, active, stage.queries, stage.best, stage.scale, frontier, notes
+            )
             active = active[~rule.stops(state)]
             yield state
             if not len(active):

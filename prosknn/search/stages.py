@@ -30,6 +30,7 @@ class Stage:
         size, leaves, index = len(rows.points), collection.n_leaves, collection.index
         self.queries, self.best = queries._replace(precision=precision), Neighbours.empty(size, tracked)
         priorities = (collection.sketch_centres if precision <= REFINED else collection.centres).priorities(rows)
+        self.scale = 1.0 if precision in (REFINED, EXACT) else collection.space.unit**-2
         self._scanned, self._prunes = (self.queries, self.best), precision == EXACT
         if precision == EXACT:
             self.frontier = open_frontier(priorities, index.intervals(rows), index.boxes, leaves)

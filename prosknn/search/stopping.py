@@ -48,7 +48,8 @@ class PlanRule:
             answers.leaves_visited[block] = state.frontier.leaves_visited
             answers.rows_scanned[block] = state.frontier.rows_scanned
             if kept:
-                answers.squared[block], answers.ids[block] = state.best.squared[:, :kept], state.best.ids[:, :kept]
+                answers.squared[block] = state.best.squared[:, :kept] * state.scale
+                answers.ids[block] = state.best.ids[:, :kept]
         return stops
 
     def _decide(self, state: Round, seen: Observation, queries: np.ndarray) -> np.ndarray:

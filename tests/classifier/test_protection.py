@@ -38,6 +38,7 @@ def missed(seed, index, metric, weights, k, stop=None):
 
 
 CASES = list(itertools.product(("kmeans", "dstree", "isax"), ("euclidean", "cosine", "dtw"), ("uniform", "distance")))
+CASES += [("kmeans", metric, "softmax") for metric in ("euclidean", "cosine")]
 
 
 @pytest.mark.parametrize(("seed", "case"), list(enumerate(CASES)), ids=str)
