@@ -6,6 +6,7 @@ from .errors import InputError as InputError
 from .errors import ModelError as ModelError
 from .errors import ProsknnError as ProsknnError
 from .estimators.certificate import Certificate as Certificate
+from .estimators.distance_model import DistanceDistribution as DistanceDistribution
 from .estimators.witnesses import Interval as Interval
 from .neighbours.criteria.criterion import SearchCertificate as SearchCertificate
 from .neighbours.criteria.error_bound import ErrorBound as ErrorBound

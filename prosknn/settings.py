@@ -41,9 +41,9 @@ class Settings:
         object.__setattr__(self, "protect", _class_names(self.protect))
         check_count("n_neighbors (k)", self.n_neighbors, MAX_NEIGHBOURS)
         check_bound(self.risk, self.confidence)
-        _check_choice("metric", self.metric, METRICS)
-        _check_choice("weights", self.weights, WEIGHTS)
-        _check_choice("index", self.index, INDEXES)
+        check_choice("metric", self.metric, METRICS)
+        check_choice("weights", self.weights, WEIGHTS)
+        check_choice("index", self.index, INDEXES)
         if not (_is_number(self.temperature) and 0 < self.temperature < math.inf):
             raise InputError(f"temperature must be a number above 0, such as 0.07, got {self.temperature!r}.")
         if not isinstance(self.znorm, bool):
@@ -56,6 +56,17 @@ class Settings:
             raise InputError(
                 f"window must be a whole number of steps, or a share of the length, 0.0 to 1.0, got {self.window!r}."
             )
+
+    @property
+    def indexing(self) -> tuple[Any, ...]:
+        """What a collection is built from. An int window counts steps and a float is a share, so 1 and 1.0 differ."""
+        band = (_is_whole(self.window), self.window) if self.metric == "dtw" else None
+        return self.metric, band, self.znorm, self.index, self.leaf_size
+
+    @property
+    def voting(self) -> tuple[Any, ...]:
+        """What else a class rule is calibrated for."""
+        return self.n_neighbors, self.weights, self.weights == "softmax" and self.temperature, self.protect
 
     def radius(self, length: int) -> int:
         """The DTW band's radius in steps. A share is read as the decimal it prints as: 0.07 of 100 is 7, not 8."""
@@ -114,7 +125,7 @@ def _class_names(protect: Any) -> Any:
     return names
 
 
-def _check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not (isinstance(value, str) and value in choices):
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
 

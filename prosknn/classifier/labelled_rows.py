@@ -1,6 +1,6 @@
 """Reference rows with their classes, and labelling queries by them under a given plan."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from prosknn.classifier.classification import Classification
 from prosknn.classifier.protection import Guard, protected_classes, rare_classes
+from prosknn.classifier.row_ids import RowIds
 from prosknn.classifier.voting import VoteObserver, make_voting, shares_of
 from prosknn.cpu_kernels.votes import Voting
 from prosknn.estimators.plan import Plan
@@ -23,11 +24,12 @@ from prosknn.settings import Runtime
 @dataclass(frozen=True, eq=False)
 class LabelledRows(Fitted):
     classes: np.ndarray
-    labels: np.ndarray  # (rows,) int32 positions in `classes`, by row number
+    labels: np.ndarray  # (rows,) int32 positions in `classes`, by row number; 0 for a removed row
+    row_ids: RowIds | None = field(default=None, kw_only=True)
 
     @cached_property
     def class_sizes(self) -> np.ndarray:
-        return np.bincount(self.labels, minlength=len(self.classes))
+        return np.bincount(self.labels[self.collection.rows.ids], minlength=len(self.classes))
 
     @cached_property
     def protected(self) -> np.ndarray:
@@ -56,8 +58,7 @@ class LabelledRows(Fitted):
 
     def block_rows(self, plan: Plan, runtime: Runtime) -> int:
         """The most queries that one thread labels at a time."""
-        on_codes = self.settings.metric != "dtw" and not runtime.device.startswith("cuda")
-        return largest_block(self.collection, plan.rows_per_query, self.voting.k, on_codes)
+        return largest_block(self.collection, plan.rows_per_query, self.voting.k, runtime.device)
 
     def label(
         self,
@@ -68,9 +69,14 @@ class LabelledRows(Fitted):
         first_row: int = 0,
         detail: bool = False,
         shares: bool = False,
+        excluded: np.ndarray | None = None,
     ) -> Classification:
-        """Label the rows of the planned batch from `first_row` on. `detail` adds shares, neighbours and distances."""
-        batch, kept = Batch(as_rows(queries, self.row_shape), first_row=first_row), self.voting.k * (shares or detail)
+        """Label the rows of the planned batch from `first_row` on. `detail` adds shares, neighbours and distances.
+
+        `excluded` holds, for each query, a row number that must not vote.
+        """
+        batch = Batch(as_rows(queries, self.row_shape), excluded=excluded, first_row=first_row)
+        kept = self.voting.k * (shares or detail)
         observer = VoteObserver(self.voting, self.guard) if plan.model else VoteObserver(self.voting, None, kept > 0)
         found = answer(self.collection, observer, batch, plan, runtime, "Classifying", kept)
         details = [shares_of(self.voting, found)] if kept else []
@@ -78,4 +84,5 @@ class LabelledRows(Fitted):
             estimated = plan.model and plan.model.looks.rough
             squared, ids = measured(self.collection, batch, found.ids, runtime) if estimated else found[-2:]
             details += [ids.astype(np.int64), as_distances(squared, self.settings.metric)]
-        return Classification._of(self.classes[found.answers], found, plan.certificate, *details)
+        result = Classification._of(self.classes[found.answers], found, plan.certificate, *details)
+        return replace(result, neighbour_ids=self.row_ids[ids]) if detail and self.row_ids is not None else result

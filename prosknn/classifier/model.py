@@ -12,10 +12,12 @@ import numpy as np
 
 from prosknn.classifier.class_rule import ClassRule, fit_rule, restore_rule, store_rule
 from prosknn.classifier.classes import encode_labels, restore_classes, store_classes
+from prosknn.classifier.classification import Classification
 from prosknn.classifier.labelled_rows import LabelledRows
 from prosknn.classifier.protection import protected_classes
+from prosknn.classifier.row_ids import RowIds, erased_ids, joined_ids, restore_ids, store_ids
 from prosknn.classifier.voting import VoteObserver
-from prosknn.errors import ModelError
+from prosknn.errors import InputError, ModelError
 from prosknn.estimators.certificate import Certificate
 from prosknn.estimators.certification import Method, plan_batch, sample_sizes
 from prosknn.estimators.class_model import ClassModel
@@ -23,12 +25,12 @@ from prosknn.estimators.plan import Answers, Plan
 from prosknn.estimators.sample_size import FEWEST_TRACES, MOST_TRACES, stored_trace_count
 from prosknn.estimators.sampling import Pool
 from prosknn.estimators.traces import Looks, Traces
-from prosknn.index.building import grow_collection
+from prosknn.index.building import grow_collection, shrink_collection
 from prosknn.index.collection import Collection
 from prosknn.index.source import as_rows, check_rows
 from prosknn.neighbours.searcher import Searcher
 from prosknn.search.devices import check_device
-from prosknn.search.exact import check_k
+from prosknn.search.exact import check_k, checked_numbers
 from prosknn.search.fitted import fit_collection
 from prosknn.search.looks import every_look, prices
 from prosknn.search.loop import Batch
@@ -58,6 +60,7 @@ class Model(LabelledRows):
         metadata: Mapping[str, Any] | None = None,
         scratch: Path | None = None,
         classes: Any = None,
+        ids: RowIds | None = None,
     ) -> Self:
         """`classes` may list more classes, which have no rows yet."""
         X, rng = as_rows(X), np.random.default_rng(settings.seed)
@@ -67,18 +70,37 @@ class Model(LabelledRows):
         protected_classes(settings.protect, classes, sizes)  # refuses an unknown class before any long work
         names, steps = None if feature_names is None else list(feature_names), dict(preparation or {}) or None
         parts = settings, fit_collection(X, settings, rng, runtime, scratch), classes, labels
-        model = cls(*parts, feature_names=names, preparation=steps, metadata=dict(metadata or {}))
+        model = cls(*parts, feature_names=names, preparation=steps, metadata=dict(metadata or {}), row_ids=ids)
         return model._self_calibrated(rng, runtime)
 
-    def grown(self, X: Any, y: Any, runtime: Runtime, *, scratch: Path | None = None) -> Self:
+    def grown(
+        self, X: Any, y: Any, runtime: Runtime, *, ids: RowIds | None = None, scratch: Path | None = None
+    ) -> Self:
         """This model with more rows, numbered after its own, and calibrated afresh, as the old bound is void."""
         X, rng = as_rows(X, self.row_shape), np.random.default_rng(self.settings.seed)
         classes, added = encode_labels(y, len(X), self.classes)
         labels = np.concatenate([self.with_classes(classes).labels, added])
         check_device(runtime.device)
         collection = grow_collection(self.collection, X, self.settings, rng, runtime, scratch)
-        collection = with_best_ordering(collection, rng, runtime)
-        return replace(self, collection=collection, classes=classes, labels=labels)._self_calibrated(rng, runtime)
+        ids = joined_ids(self.row_ids, len(self.labels), ids, len(X))
+        return self._with_rows(collection, rng, runtime, classes=classes, labels=labels, row_ids=ids)
+
+    def without(self, rows: Any, runtime: Runtime, *, scratch: Path | None = None) -> Self:
+        """This model less the rows of these numbers, and calibrated afresh. It keeps every class."""
+        removed, k = checked_numbers(self.collection, rows), self.settings.n_neighbors
+        if not len(removed):
+            return self
+        if (left := self.n_rows - len(removed)) < k:
+            raise InputError(f"That would leave {left:,} of {self.n_rows:,} rows, and k is {k}. Remove fewer.")
+        check_device(runtime.device)
+        labels, rng = self.labels.copy(), np.random.default_rng(self.settings.seed)
+        labels[removed] = 0
+        collection = shrink_collection(self.collection, removed, runtime, scratch)
+        return self._with_rows(collection, rng, runtime, labels=labels, row_ids=erased_ids(self.row_ids, removed))
+
+    def _with_rows(self, collection: Collection, rng: np.random.Generator, runtime: Runtime, **changes: Any) -> Self:
+        model = replace(self, collection=with_best_ordering(collection, rng, runtime), **changes)
+        return model._self_calibrated(rng, runtime)
 
     def with_classes(self, more: Any) -> Self:
         """This model, knowing of more classes that have no rows."""
@@ -88,17 +110,18 @@ class Model(LabelledRows):
             rule = replace(rule, model=rule.model.renumbered(positions, len(classes)))
         return replace(self, classes=classes, labels=positions[self.labels], rule=rule)
 
-    def with_bound(self, risk: float, confidence: float | None, seed: int | None) -> Self:
-        """This model with another default risk, confidence and seed."""
-        twin = replace(self, settings=replace(self.settings, risk=risk, confidence=confidence, seed=seed))
+    def under(self, settings: Settings, runtime: Runtime) -> Self:
+        """This model with other settings. It is indexed and calibrated again only if they call for that."""
+        if (settings.indexing, settings.voting) != (self.settings.indexing, self.settings.voting):
+            check_k(settings.n_neighbors, self.n_rows)
+            protected_classes(settings.protect, self.classes, self.class_sizes)
+            rng = np.random.default_rng(settings.seed)
+            twin = replace(self, settings=settings, collection=self.collection_under(settings, rng, runtime))
+            return twin._self_calibrated(rng, runtime)
+        twin = replace(self, settings=settings)
         vars(twin).update({name: getattr(self, name) for name in ("voting", "class_sizes", "protected", "guard")})
-        vars(twin)["searcher"] = replace(self.searcher, settings=twin.settings)  # which shares its calibrations
+        vars(twin)["searcher"] = replace(self.searcher, settings=settings)  # which shares its calibrations
         return twin
-
-    def protecting(self, protect: Any, runtime: Runtime) -> Self:
-        """This model with other classes protected, and calibrated afresh."""
-        twin = replace(self, settings=replace(self.settings, protect=protect))
-        return twin._self_calibrated(np.random.default_rng(self.settings.seed), runtime)
 
     def calibrated(self, queries: Any, runtime: Runtime, rough: bool = True) -> Self:
         """This model with its rule refitted on a sample of real queries. Without `rough`, all its looks are exact."""
@@ -144,11 +167,12 @@ class Model(LabelledRows):
         seed: int | None = None,
         subset: tuple[np.ndarray, int] | None = None,
         drawn: bool = False,
+        excluded: np.ndarray | None = None,
     ) -> Plan:
         """Decide how to label a batch.
 
         With `subset`, the row numbers and the batch's size, `queries` is a uniform random subset of the batch. If it
-        is the one `drawn` by `draw`, in that order, the plan is the whole batch's own.
+        is the one `drawn` by `draw`, in that order, the plan is the whole batch's own. `excluded` is as in `label`.
         """
         queries, rule, wanted = as_rows(queries, self.row_shape), self.rule, self._wanted(risk, confidence)
         if rule is None:
@@ -156,7 +180,7 @@ class Model(LabelledRows):
         pool = Pool(queries, subset[1], subset[0], drawn) if subset else Pool(queries, len(queries))
         method = Method(
             lambda: rule,
-            lambda chosen: self.trace(Batch(queries, chosen), runtime, "Certifying"),
+            lambda chosen: self.trace(Batch(queries, excluded=excluded).part(chosen), runtime, "Certifying"),
             lambda traces: ClassModel.fit(traces, len(self.classes), rule.model),
             self.collection.row_cost,
             rule,
@@ -164,6 +188,15 @@ class Model(LabelledRows):
         )
         seed = self.seed if seed is None else seed
         return self.with_rare_classes(plan_batch(Plan(wanted, rule.exact_rows), method, pool, certify, seed))
+
+    def label_own_rows(self, runtime: Runtime, risk: float | None, certify: bool, shares: bool) -> Classification:
+        """Leave-one-out, in the order of the row numbers."""
+        check_k(self.settings.n_neighbors, self.n_rows - 1)
+        rows, order = self.collection.rows, self.collection.positions[self.collection.numbers]
+        queries = rows.values.reshape(-1, *self.row_shape)
+        plan = self.plan(queries, runtime, risk=risk, certify=certify, excluded=rows.ids)
+        result = self.label(queries, plan, runtime, shares=shares, excluded=rows.ids)
+        return replace(result, **{name: v[order] for name, v in vars(result).items() if isinstance(v, np.ndarray)})
 
     def draw(
         self, queries: Any, *, risk: float | None = None, confidence: float | None = None, seed: int | None = None
@@ -198,16 +231,16 @@ class Model(LabelledRows):
         return saved
 
     def _own_parts(self) -> list[Stored]:
-        parts = [Stored({}, {"labels": self.labels}), store_classes(self.classes)]
+        parts = [Stored({}, {"labels": self.labels}), store_classes(self.classes), store_ids(self.row_ids)]
         return [*parts, store_rule(self.rule)] if self.rule else parts
 
     @staticmethod
     def _restore_own(stored: Stored, settings: Settings, collection: Collection) -> dict[str, Any]:
-        classes, labels = restore_classes(stored), expect(stored.arrays, "labels", (collection.n_rows,), np.int32)
+        classes, labels = restore_classes(stored), expect(stored.arrays, "labels", (collection.numbered,), np.int32)
         require(labels.min() >= 0 and labels.max() < len(classes), "its labels are out of range")
-        require(settings.n_neighbors <= len(labels), "its k is above its number of rows")
+        require(settings.n_neighbors <= collection.n_rows, "its k is above its number of rows")
         rule = restore_rule(stored, collection, len(classes)) if "rule" in stored.metadata else None
-        return {"classes": classes, "labels": labels, "rule": rule}
+        return {"classes": classes, "labels": labels, "row_ids": restore_ids(stored, len(labels)), "rule": rule}
 
 
 def open_saved(path: str | Path, verify: bool = False) -> Model | Searcher:

@@ -46,7 +46,8 @@ class Guard:
 
     def __init__(self, collection: Collection, voting: Voting, protected: np.ndarray) -> None:
         self._voting, self._protected = voting, read_only(protected)
-        self._rows = subset_collection(collection, np.flatnonzero(protected[voting.labels]))
+        numbers = collection.numbers
+        self._rows = subset_collection(collection, numbers[protected[voting.labels[numbers]]])
 
     def restrict(self, state: Round, seen: Observation) -> Observation:
         if "protected" not in state.notes:

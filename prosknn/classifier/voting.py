@@ -16,13 +16,13 @@ _WIDER_VOTE = 10  # for small k, agreement among this many neighbours tells more
 
 
 def make_voting(collection: Collection, labels: np.ndarray, classes: int, settings: Settings) -> Voting:
-    rows, leaves = collection.rows, collection.n_leaves
-    common = np.argsort(-np.bincount(labels, minlength=classes), kind="stable")[:_LISTED_CLASSES]
+    leaves = collection.n_leaves
+    common = np.argsort(-np.bincount(labels[collection.rows.ids], minlength=classes), kind="stable")[:_LISTED_CLASSES]
     listed = np.full(classes, len(common), np.int32)
     listed[common] = np.arange(len(common))
     leaf_classes = np.full(padded(leaves, LANES), MIXED, np.int32)
     shares = np.zeros((len(common) + 1, 1 << leaves.bit_length()), np.uint8)
-    for leaf, members in enumerate(np.split(labels[rows.ids], rows.leaf_starts[1:-1])):
+    for leaf, members in enumerate(labels[numbers] for numbers in collection.members):
         if (members == members[0]).all():
             leaf_classes[leaf] = members[0]
         shares[:-1, leaf] = np.bincount(listed[members], minlength=len(shares))[:-1] * FULL_SHARE // len(members)

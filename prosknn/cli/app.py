@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from prosknn.cli import calibrate, classify, demo, doctor, evaluate, fit, info, jobs, search, submit, worker
+from prosknn.cli import calibrate, classify, demo, doctor, evaluate, fit, info, jobs, remove, search, submit, worker
 from prosknn.cli.remote import with_object_storage
 from prosknn.version import __version__
 
@@ -27,6 +27,6 @@ def _root(
     """Label series and embeddings by k-NN, fast, with a bound on how many labels may differ from exact k-NN."""
 
 
-for _module in (demo, fit, calibrate, classify, search, evaluate, info, doctor, worker, submit, jobs):
+for _module in (demo, fit, remove, calibrate, classify, search, evaluate, info, doctor, worker, submit, jobs):
     for _command in _module.COMMANDS:
         app.command()(with_object_storage(_command))

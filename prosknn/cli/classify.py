@@ -62,7 +62,7 @@ def classify(
     certify: Certify = True,
     shares: Annotated[bool, typer.Option("--shares", help="Add each class's share of the vote.")] = False,
     neighbours: Annotated[
-        bool, typer.Option("--neighbours", help="Add the row numbers and distances of the neighbours that voted.")
+        bool, typer.Option("--neighbours", help="Add the row numbers, distances and ids of the neighbours that voted.")
     ] = False,
     probability: MapProbability = None,
     preview: MapPreview = None,

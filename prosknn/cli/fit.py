@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from prosknn.cli.changing import load_to_change
+from prosknn.cli.changing import load_to_change, say_saved
 from prosknn.cli.file_options import scratch_beside, with_file_options
 from prosknn.cli.options import Device, ModelPath, Seed, Threads
 from prosknn.cli.terminal import progress_bar, say
 from prosknn.cli.training import Crs, Layer, Rasters, read_labelled
 from prosknn.errors import InputError
-from prosknn.formats.cells import counted, describe_shape, printable, quoted
+from prosknn.formats.cells import counted, quoted
 from prosknn.formats.options import ReadOptions, ShapeOptions
 
 if TYPE_CHECKING:
@@ -89,12 +89,13 @@ def fit(
             preparation=table.preparation,
             metadata={"reading": table.remembered},
             scratch=scratch_beside(out),
+            ids=table.ids,
         )
         del table  # frees its spool's disk space
         if progress:
             progress("Saving", 0, 1)
         model.save(out)
-    say(f"Saved {printable(out)} in {time.perf_counter() - started:.1f} s: {_contents(model)}.")
+    say_saved(model, out, started)
 
 
 @with_file_options
@@ -121,26 +122,22 @@ def add(
     table = read_labelled(
         rows, raster, reading, ShapeOptions(crs, layer), old.settings, model=old, out=target, threads=threads
     )
-    labels, was_calibrated = table.labels, old.rule and old.rule.on_queries
+    labels, before = table.labels, old
     assert labels is not None
     if labels.dtype == object:  # text among numbers
         word = next(label for label in labels if isinstance(label, str))
         say(f"The label {quoted(word)} is text, so the model's classes become text.")
         old, labels = _with_text_classes(old), labels.astype(str)
     with progress_bar() as progress:
-        new = old.grown(table.X, labels, replace(runtime, progress=progress), scratch=scratch_beside(target))
+        runtime = replace(runtime, progress=progress)
+        new = old.grown(table.X, labels, runtime, ids=table.ids, scratch=scratch_beside(target))
         if progress:
             progress("Saving", 0, 1)
         save(new)
     new_classes = len(new.classes) - len(old.classes)
     added = counted(new.n_rows - old.n_rows, "row") + (f" and {counted(new_classes, 'new class')}" * bool(new_classes))
     say(f"Added {added}.")
-    if was_calibrated:
-        say(
-            "The calibration on your queries does not hold for the grown model. "
-            "Run prosknn calibrate again before using --no-certify."
-        )
-    say(f"Saved {printable(target)} in {time.perf_counter() - started:.1f} s: {_contents(new)}.")
+    say_saved(new, target, started, before)
 
 
 def _band(text: str) -> float:
@@ -156,11 +153,6 @@ def _with_text_classes(model: "Model") -> "Model":
 
     classes, places = np.unique([str(label) for label in model.classes.tolist()], return_inverse=True)
     return replace(model, classes=classes, labels=places.astype(np.int32)[model.labels], rule=None)
-
-
-def _contents(model: "Model") -> str:
-    rows = f"{counted(model.n_rows, 'row')} of {describe_shape(model.row_shape)}"
-    return f"{rows}, {counted(len(model.classes), 'class')}, k = {model.settings.n_neighbors}"
 
 
 COMMANDS = (fit, add)

@@ -55,6 +55,7 @@ def search(
     watch: Annotated[bool, typer.Option("--watch", help="Follow one query, with its estimates, live.")] = False,
     row: Annotated[int | None, typer.Option(min=0, help="The query to watch, counting from 0. Default: 0.")] = None,
     pause: Annotated[float, typer.Option(help="Seconds that --watch shows each step on a terminal.")] = 0.4,
+    quantum: Annotated[float, typer.Option(help="The longest wait, in seconds, between the steps of --watch.")] = 0.5,
     seed: Seed = None,
     threads: Threads = None,
     device: Device = "auto",
@@ -65,6 +66,7 @@ def search(
     started = time.perf_counter()
     from prosknn.classifier.model import Model, open_saved
     from prosknn.formats.writing import check_output, open_table
+    from prosknn.neighbours.pacing import check_quantum
     from prosknn.search.devices import check_device
     from prosknn.search.exact import check_k
     from prosknn.settings import Runtime
@@ -74,6 +76,7 @@ def search(
         raise InputError("--row chooses the query to watch. Add --watch, or leave --row out.")
     if not 0 <= pause <= _LONGEST_PAUSE:
         raise InputError(f"--pause must be 0 to {_LONGEST_PAUSE} seconds, got {pause:g}.")
+    check_quantum(quantum)
     check_output(out, model, *inputs_of(queries, reading))
     check_device(device)
     saved = open_saved(model)
@@ -94,7 +97,7 @@ def search(
             raise InputError(f"--row is {row}, but {rows}, counting from 0.")
         ids, query = table.row_ids(row, row + 1), table.X[row : row + 1]
         calibrate_to_watch(searcher, table.X if certify else None, row, k, criterion, runtime)
-        found = watch_query(searcher, labelled, query, ids[0], k, criterion, confidence, pause, runtime)
+        found = watch_query(searcher, labelled, query, ids[0], k, criterion, confidence, pause, quantum, runtime)
         with open_table(out) as results:
             results.write(_columns(ids, found, labelled))
         return
@@ -151,7 +154,10 @@ def _columns(ids: Any, found: Any, model: "Model | None") -> dict[str, Any]:
         "exact": found.exact,
         "leaves_visited": found.leaves_visited,
     }
-    return columns | {name: np.repeat(values, k) for name, values in per_query.items()}
+    columns |= {name: np.repeat(values, k) for name, values in per_query.items()}
+    if model and model.row_ids is not None:
+        columns["neighbour_id"] = model.row_ids[rows]
+    return columns
 
 
 COMMANDS = (search,)

@@ -1,9 +1,12 @@
-"""Messages and progress, which go to stderr so that stdout holds results alone."""
+"""Tables, messages and progress. The last two go to stderr, so that stdout holds results alone."""
 
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from prosknn.formats.cells import printable
+
+_LONGEST_CELL = 40
 STAND_INS: dict[str, str] = {}  # local copies, and the addresses in object storage by which messages name them
 
 
@@ -11,6 +14,15 @@ def say(message: str) -> None:
     for local, address in STAND_INS.items():
         message = message.replace(local, address)
     print(message, file=sys.stderr)
+
+
+def print_table(title: str, cells: list[list[str]]) -> None:
+    """On stdout. The first row is the header."""
+    rows = [[printable(cell)[:_LONGEST_CELL] for cell in row] for row in cells]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    print(f"\n{title}")
+    for first, *rest in rows:
+        print(first.ljust(widths[0]), *map(str.rjust, rest, widths[1:]), sep="  ")
 
 
 @contextmanager

@@ -59,10 +59,11 @@ def watch_query(
     stop: Criterion | None,
     confidence: float,
     pause: float,
+    quantum: float,
     runtime: Runtime,
 ) -> SearchResult:
     """Show the search of a batch of one row on stderr, and return where it ended."""
-    steps = searcher.steps(query, k, stop, confidence, runtime)
+    steps = searcher.steps(query, k, stop, confidence, runtime, quantum)
     before = Interval(*(float(end[0]) for end in searcher.before_search(query, k, confidence, runtime)))
     say(f"Query {printable(name)}: the distance to neighbour {k}, of {counted(searcher.n_rows, 'row')}.")
     say(_LINE.format("leaves", "so far", f"{100 * confidence:g}% interval", "max error", "P(exact)"))
@@ -80,7 +81,7 @@ def watch_query(
 
 @dataclass
 class View:
-    """The live part: three bars and the nearest rows so far."""
+    """The live part: the distance's distribution, three bars and the nearest rows so far."""
 
     searcher: Searcher
     model: Model | None
@@ -95,11 +96,12 @@ class View:
         bars = Table.grid("", "", "", padding=(0, 2))
         progress = f"{step.leaves_visited:,} of {leaves:,}, time bound {step.leaves_needed:,}"
         bars.add_row("Leaves", _bar(0, step.leaves_visited / leaves, "blue"), progress)
+        bars.add_row("Distance", _histogram(step, low, high), f"{low:#.5g} to {high:#.5g}")
         bars.add_row("Interval", _bar(min(ends[0], 1 - 1 / _BAR_WIDTH), ends[1], "red"), _span(step.estimate))
         bars.add_row("P(exact)", _bar(0, step.probability, "green"), _chance(step))
         for column in bars.columns:
             column.no_wrap = True
-        shown = max(1, min(_MOST_SHOWN, height - 9))
+        shown = max(1, min(_MOST_SHOWN, height - 10))
         parts: list[RenderableType] = [Text(), bars, Text(), self._neighbours(step, shown)]
         if len(step.indices) > shown:
             parts.append(Text(f"and {len(step.indices) - shown:,} more", "dim"))
@@ -108,13 +110,15 @@ class View:
 
     def _neighbours(self, step: Step, shown: int) -> Table:
         table, model = Table(box=None, pad_edge=False), self.model
-        for title in ("rank", "row", "distance"):
-            table.add_column(title, justify="right", no_wrap=True)
+        ids = model.row_ids if model else None
+        for title in ("rank", "row" if ids is None else "id", "distance"):
+            table.add_column(title, justify="right", no_wrap=True, max_width=40)
         table.add_column("label" if model else "", no_wrap=True, max_width=40)
         for rank, (row, distance) in enumerate(zip(step.indices[:shown], step.distances, strict=False), 1):
             label = Text(printable(model.classes[model.labels[row]]) if model else "")
             is_new = self.last is not None and row not in self.last.indices
-            table.add_row(str(rank), str(row), f"{distance:#.5g}", label, style="bold yellow" if is_new else None)
+            name = Text(printable(row if ids is None or ids[int(row)] == "" else ids[int(row)]))
+            table.add_row(str(rank), name, f"{distance:#.5g}", label, style="bold yellow" if is_new else None)
         return table
 
 
@@ -147,8 +151,21 @@ def _chance(step: Step) -> str:
     return "proven" if step.exact else f"{min(step.probability, 0.999):.1%}"
 
 
+def _histogram(step: Step, low: float, high: float) -> Text:
+    """The root of each bin's probability, as the current distance alone often holds most of it."""
+    assert step.distribution is not None
+    blocks, edges = _blocks(), np.linspace(low, high, _BAR_WIDTH + 1)
+    heights = np.sqrt(np.diff(step.distribution.cdf(edges[1:]), prepend=0).clip(0))
+    return Text("".join(blocks[round(height)] for height in heights / heights.max() * (len(blocks) - 1)), "magenta")
+
+
+def _blocks() -> str:
+    """From empty to full."""
+    return "·▁▂▃▄▅▆▇█" if "utf" in sys.stderr.encoding.lower() else ".:=#"
+
+
 def _bar(start: float, stop: float, colour: str) -> Text:
     first = min(max(round(start * _BAR_WIDTH), 0), _BAR_WIDTH - 1)
     last = min(max(round(stop * _BAR_WIDTH), first + 1), _BAR_WIDTH)
-    full, empty = ("█", "·") if "utf" in sys.stderr.encoding.lower() else ("#", ".")
+    empty, *_, full = _blocks()
     return Text.assemble((empty * first, "dim"), (full * (last - first), colour), (empty * (_BAR_WIDTH - last), "dim"))

@@ -13,27 +13,37 @@ class Certificate:
     """The promise: with probability `confidence`, at most `risk` of the labels differ from exact k-NN.
 
     It is about agreement with exact k-NN over a batch. It is not accuracy, and it is not per class or per row.
+
+    Attributes
+    ----------
+    risk, confidence : float
+        As they were asked for.
+    basis : {"batch", "stored", "exact", "uncalibrated"}
+        "batch": tested on a sample of this batch, so it holds whatever the batch's distribution. "stored": the
+        model's own calibration, which holds for queries like those that it was calibrated on. "exact": no label
+        differs. "uncalibrated": the paper's rule, which promises nothing.
+    sample_size, disagreements : int
+        The queries that the rule was tested on, and how many of them it labelled otherwise than exact k-NN.
+    estimate : bool
+        The stored rule was calibrated on reference rows. Real queries can be harder, so the risk is no bound.
+    seed : int or None
+        With the same model, batch, risk and confidence, this seed draws the same sample again.
+    protected : tuple
+        Classes that no query lost: where exact k-NN gives one of them, so did this run. That is proven.
+    at_risk : tuple
+        Classes that are not protected, and rare enough to vanish within the risk.
     """
 
     risk: float
     confidence: float | None
     basis: str
-    """"batch": calibrated on a sample of this batch, so it holds whatever the batch's distribution.
-    "stored": the model's own calibration, which holds for queries like the user's that it was calibrated on.
-    "exact": no label differs. "uncalibrated": the paper's rule, which promises nothing."""
     sample_size: int = 0
-    """The calibration queries that the rule was tested on."""
     disagreements: int = 0
-    """How many of them the rule labelled otherwise than exact k-NN."""
     _: KW_ONLY
     estimate: bool = False
-    """The stored rule was calibrated on reference rows. Real queries can be harder, so the risk is no bound."""
     seed: int | None = None
-    """With the same model, batch, risk and confidence, this seed draws the same sample again."""
     protected: tuple[Any, ...] = ()
-    """Classes that no query loses: where exact k-NN gives one of them, so did this run. That is proven."""
     at_risk: tuple[Any, ...] = ()
-    """Classes that are not protected, and rare enough to vanish within the risk."""
 
     def __post_init__(self) -> None:
         for name in ("protected", "at_risk"):  # JSON brings them back as lists

@@ -13,7 +13,13 @@ _WILD = 1000  # times the typical distance: one such row would widen every query
 
 
 class Interval(NamedTuple):
-    """An estimate of the distance to the true k-th neighbour, with its prediction interval."""
+    """An estimate of the distance to the true k-th neighbour, with its prediction interval.
+
+    Attributes
+    ----------
+    expected, low, high : float, or ndarray of shape (queries,)
+        The mean, and the interval's ends.
+    """
 
     expected: Any
     low: Any

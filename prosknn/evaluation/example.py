@@ -46,7 +46,7 @@ def follow_example(model: Model, queries: np.ndarray, runtime: Runtime, seed: in
     improved = _improvements(steps)
     spread = np.unique(np.linspace(0, len(improved) - 1, _MOST_SNAPSHOTS).round().astype(int))
     snapshots = [
-        Snapshot(improved[at], compared(collection.rows.values[collection.rows.ids == improved[at].indices[-1]]))
+        Snapshot(improved[at], compared(collection.rows.values[collection.positions[improved[at].indices[-1:]]]))
         for at in spread
     ]
     before = Interval(*(float(end[0]) for end in searcher.before_search(query, k, CONFIDENCE, runtime)))

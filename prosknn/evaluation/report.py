@@ -2,28 +2,35 @@
 
 import base64
 import io
+from pathlib import Path
 
 import jinja2
 from matplotlib import style
 from matplotlib.figure import Figure
 
 from prosknn.evaluation import plots, tables
+from prosknn.evaluation.accuracy import Accuracy
 from prosknn.evaluation.example import CANDIDATES, CONFIDENCE, Example
 from prosknn.evaluation.tradeoff import Evaluation
+from prosknn.storage.atomic import atomic_file
 from prosknn.version import __version__
 
 _MOST_CLASSES = 2000
 
 
-def render(evaluation: Evaluation, example: Example, *, model_name: str, queries_name: str, query_name: str) -> str:
+def write_report(
+    path: Path, evaluation: Evaluation, accuracies: list[Accuracy], example: Example, names: dict[str, str]
+) -> None:
+    """`names` are those of the model, the queries and the example's query."""
     loader = jinja2.PackageLoader("prosknn.evaluation", "templates")
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters |= {"shown": format, "image": _data_address}
     with style.context("default"):  # whatever the user's matplotlibrc says
-        return environment.get_template("report.html").render(
+        page = environment.get_template("report.html").render(
             evaluation=evaluation,
             example=example,
-            names={"model": model_name, "queries": queries_name, "query": query_name},
+            accuracies=accuracies,
+            names=names,
             plots=plots,
             tables=tables,
             most_classes=_MOST_CLASSES,
@@ -31,6 +38,8 @@ def render(evaluation: Evaluation, example: Example, *, model_name: str, queries
             interval_level=CONFIDENCE,
             version=__version__,
         )
+    with atomic_file(path) as file:
+        file.write(page.encode(errors="replace"))
 
 
 def _data_address(figure: Figure) -> str:

@@ -1,5 +1,6 @@
 """An evaluation's tables as text cells, shared by the terminal and the report."""
 
+from prosknn.evaluation.accuracy import Accuracy, ClassAccuracy
 from prosknn.evaluation.tradeoff import Evaluation, Level
 
 Cells = list[list[str]]  # the first row is the header
@@ -19,6 +20,19 @@ def class_table(evaluation: Evaluation, most: int) -> Cells:
         for row in evaluation.classes[:most]
     ]
     return [["Class", "Queries", "Share", "Agreement"], *rows]
+
+
+def accuracy_table(accuracies: list[Accuracy]) -> Cells:
+    rows = [[str(k), *(f"{share:.2%}" for share in shares)] for k, *shares in accuracies]
+    return [["k", "Top-1", "Top-5", "Balanced"], *rows]
+
+
+def class_accuracy_table(classes: list[ClassAccuracy]) -> Cells:
+    rows = [
+        [str(label), f"{size:,}", f"{accuracy:.1%}", "" if other is None else str(other)]
+        for label, size, accuracy, other in classes
+    ]
+    return [["Class", "Rows", "Accuracy", "Mistaken for"], *rows]
 
 
 def declined(evaluation: Evaluation) -> str:

@@ -125,7 +125,8 @@ def evaluate(
     warnings, protected = _shift_warnings(levels["stored", risk], len(queries)), None
     if worse := [row for row in classes if row.fares_worse]:
         show("Trying with those classes protected", len(wanted), len(wanted) + 1)
-        guarded = model.protecting([*result.certificate.protected, *(row.label for row in worse)], quietly)
+        protect = [*result.certificate.protected, *(row.label for row in worse)]
+        guarded = model.under(replace(model.settings, protect=protect), quietly)
         _warm_up(guarded, queries[:_WARM_UP_QUERIES], quietly)
         protected = _level(focus.rule, run(focus.rule, risk, guarded), exact, labels, model.n_rows)
         warnings.append(_class_warning(worse, focus, protected, len(queries)))

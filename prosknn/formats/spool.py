@@ -5,11 +5,12 @@ import os
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any, Literal
 
 import numpy as np
+
+from prosknn.storage.text_column import TextColumn
 
 IN_MEMORY_BYTES = 4 << 20  # per spool, and a file has several: its values, labels and ids
 
@@ -64,38 +65,15 @@ class Spool:
             raise OSError(error.errno, f"{error.strerror} (for a temporary file)", str(self._scratch)) from None
 
 
-class TextColumn:
-    """Strings of any length, kept as UTF-8 with their offsets. A slice is an array of Python strings."""
-
-    def __init__(self, data: np.ndarray, offsets: np.ndarray) -> None:
-        self.data, self.offsets = data, offsets
-
-    def __len__(self) -> int:
-        return len(self.offsets) - 1
-
-    def __getitem__(self, rows: int | slice) -> Any:
-        chosen = range(len(self))[rows]
-        if isinstance(chosen, int):
-            return self[chosen : chosen + 1][0]
-        if chosen.step != 1 or not chosen:
-            return np.array([self[row] for row in chosen], dtype=object)
-        offsets = self.offsets[chosen.start : chosen.stop + 1]
-        data = self.data[offsets[0] : offsets[-1]].tobytes()
-        return np.array([data[a:b].decode() for a, b in pairwise((offsets - offsets[0]).tolist())], dtype=object)
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self[:], dtype=dtype)
-
-
 class TextSpool:
     def __init__(self, data: Spool, offsets: Spool) -> None:
         self._data, self._offsets = data, offsets
         offsets.append(np.zeros(1, np.int64))
 
     def append(self, texts: Sequence[str]) -> None:
-        encoded = [text.encode(errors="replace") for text in texts]
-        self._offsets.append(self._data.size + np.cumsum(list(map(len, encoded)), dtype=np.int64))
-        self._data.append(b"".join(encoded))
+        added = TextColumn.of(texts)
+        self._offsets.append(self._data.size + added.offsets[1:])
+        self._data.append(added.data)
 
     def column(self) -> TextColumn:
         return TextColumn(self._data.array(np.uint8), self._offsets.array(np.int64))

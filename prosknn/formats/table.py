@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from prosknn.formats.spool import TextColumn
+from prosknn.storage.text_column import TextColumn
 
 _ROWS_FOR_NORM = 32
 

@@ -52,7 +52,10 @@ class ResultWriter:
             shares = _rounded(result.shares)
             columns |= {f"share_{label_text(name)}": shares[:, code] for code, name in enumerate(self._classes)}
         if self._neighbours:
-            for name, values in (("neighbour", result.neighbours), ("distance", result.distances)):
+            kinds = {"neighbour": result.neighbours, "distance": result.distances}
+            if (names := getattr(result, "neighbour_ids", None)) is not None:
+                kinds["neighbour_id"] = names
+            for name, values in kinds.items():
                 columns |= {f"{name}_{rank + 1}": column for rank, column in enumerate(values.T)}
         self._table.write(columns)
         self._rows += count

@@ -30,6 +30,11 @@ def build_collection(
     X = as_rows(X)
     if not len(X):
         raise InputError(f"There are no reference rows: the array has shape {X.shape}. At least 1 is needed.")
+    if X.ndim == 3 and X.shape[2] == 1 < X.shape[1] and (settings.znorm or settings.metric == "dtw"):
+        raise InputError(
+            f"The array has shape {X.shape}: {X.shape[1]} channels of one step, with nothing to normalise or warp. "
+            "Series are (rows, channels, length). For tslearn's (rows, length, channels), pass X.transpose(0, 2, 1)."
+        )
     source = Source(X)
     space = Space.fit(source, X.shape[1:], settings, rng)
     name = settings.index.replace("auto", "kmeans")  # which reached the neighbours soonest on all data measured
@@ -46,9 +51,9 @@ def grow_collection(
     scratch: Path | None = None,
 ) -> Collection:
     """A collection in which each new row has joined the nearest centre. Only leaves that overflow are split."""
-    space, rows = held.space, held.rows
-    source = Source(as_rows(X, space.row_shape), rows.values, rows.ids)
-    numbers = np.arange(held.n_rows, len(source), dtype=np.int32)
+    space = held.space
+    source = Source(as_rows(X, space.row_shape), held.rows.values, held.positions)
+    numbers = np.arange(held.numbered, len(source), dtype=np.int32)
     assigned, centres = np.empty(len(numbers), np.int32), held.centres_under(Ordering())
 
     def route(block: slice) -> None:
@@ -57,21 +62,43 @@ def grow_collection(
 
     step = max(1, min(block_rows(space.width), PRIORITY_CELLS // held.n_leaves))
     for_blocks(route, len(numbers), step, runtime, "Assigning rows to leaves")
-    leaf_size, quietly = _leaf_size(settings, space, len(source)), Runtime(n_jobs=runtime.n_jobs)
-    joined = zip(np.split(rows.ids, rows.leaf_starts[1:-1]), group(numbers, assigned, held.n_leaves), strict=True)
+    leaf_size, quietly = _leaf_size(settings, space, held.n_rows + len(numbers)), Runtime(n_jobs=runtime.n_jobs)
+    joined = zip(held.members, group(numbers, assigned, held.n_leaves), strict=True)
     parts = [split(source, space, np.concatenate(members), leaf_size, rng, quietly) for members in joined]
     split_state = np.repeat(held.arrays["split_state"], [len(part) for part in parts], axis=0)
     partition = Partition([leaf for part in parts for leaf in part], split_state)
     return lay_out(source, space, held.index_name, partition, runtime, scratch)
 
 
+def shrink_collection(held: Collection, removed: np.ndarray, runtime: Runtime, scratch: Path | None) -> Collection:
+    """A collection without the rows of these numbers. The others stay in their leaves, which are summarised afresh."""
+    stays = np.ones(held.numbered, np.bool_)
+    stays[removed] = False
+    members = [numbers[stays[numbers]] for numbers in held.members]
+    leaves = np.flatnonzero(list(map(len, members)))
+    partition = Partition([members[leaf] for leaf in leaves], held.arrays["split_state"][leaves])
+    return lay_out(_rows_of(held), held.space, held.index_name, partition, runtime, scratch)
+
+
+def rebuild_collection(held: Collection, settings: Settings, rng: np.random.Generator, runtime: Runtime) -> Collection:
+    """The same rows under the same numbers, indexed afresh for other settings."""
+    numbers = held.numbers.astype(np.int32)
+    built = build_collection(_rows_of(held).take(numbers).reshape(-1, *held.space.row_shape), settings, rng, runtime)
+    arrays = built.arrays | {"ids": numbers[built.rows.ids]}
+    return Collection(built.space, built.index_name, arrays, held.numbered, Ordering())
+
+
 def subset_collection(held: Collection, numbers: np.ndarray) -> Collection:
     """Some of a collection's rows, under their own ascending numbers, in small leaves of their own."""
     space, runtime = held.space, Runtime()
-    source = Source(held.rows.values[:0], held.rows.values, held.rows.ids)
+    source = _rows_of(held)
     leaf_size = max(_SUBSET_LEAF_SIZE, 2 * math.isqrt(len(numbers)))
     members = split(source, space, numbers.astype(np.int32), leaf_size, np.random.default_rng(0), runtime)
     return lay_out(source, space, "kmeans", Partition(members, np.empty((len(members), 0), np.int32)), runtime, None)
+
+
+def _rows_of(held: Collection) -> Source:
+    return Source(held.rows.values[:0], held.rows.values, held.positions)
 
 
 def _leaf_size(settings: Settings, space: Space, rows: int) -> int:
@@ -102,9 +129,8 @@ def lay_out(
 
     for_blocks(fill, len(members), 8, runtime, "Laying out leaves")
     arrays |= {name: np.stack([summary[name] for summary in summaries]) for name in summaries[0]}
-    return Collection(
-        space, index_name, arrays | {"leaf_starts": starts, "split_state": partition.split_state}, Ordering()
-    )
+    arrays |= {"leaf_starts": starts, "split_state": partition.split_state}
+    return Collection(space, index_name, arrays, len(source), Ordering())
 
 
 def _zeros(shape: tuple[int, ...], dtype: np.dtype, scratch: Path | None) -> np.ndarray:

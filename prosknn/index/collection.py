@@ -16,6 +16,7 @@ from prosknn.index.interface import Index
 from prosknn.index.isax import ISaxIndex
 from prosknn.index.kmeans import KMeansIndex
 from prosknn.index.space import Space, Transformed
+from prosknn.limits import MAX_ROWS
 from prosknn.scanning import EXACT, POINT_PADDING, SKETCH, Leaves, Rows, read_only
 from prosknn.storage.directory import Stored, expect, require
 
@@ -30,10 +31,12 @@ class Collection:
         space: Space,
         index_name: str,
         arrays: Mapping[str, np.ndarray],
+        numbered: int,
         ordering: Ordering,
         sketch_ordering: Ordering | None = None,
     ) -> None:
-        self.space, self.index_name = space, index_name
+        """`numbered` counts the row numbers given out so far. Those of removed rows are never used again."""
+        self.space, self.index_name, self.numbered = space, index_name, numbered
         self.ordering, self.sketch_ordering = ordering, sketch_ordering or Ordering()
         self.arrays = {name: read_only(array) for name, array in arrays.items()}
         self.rows = Rows(*(self.arrays[name] for name in Rows._fields))
@@ -48,10 +51,20 @@ class Collection:
 
     @cached_property
     def positions(self) -> np.ndarray:
-        """Where each row id lies."""
-        positions = np.empty(self.n_rows, np.int32)
+        """Where the row with each number lies, or -1 if it was removed."""
+        positions = np.full(self.numbered, -1, np.int32)
         positions[self.rows.ids] = np.arange(self.n_rows, dtype=np.int32)
         return read_only(positions)
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """Of the rows that are left, ascending."""
+        return np.flatnonzero(self.positions >= 0)
+
+    @property
+    def members(self) -> list[np.ndarray]:
+        """The row numbers in each leaf."""
+        return np.split(self.rows.ids, self.rows.leaf_starts[1:-1])
 
     @cached_property
     def sketch_centres(self) -> Centres:
@@ -84,6 +97,7 @@ class Collection:
         metadata |= {"unit": space.unit, "projected": space.projected, "index": self.index_name}
         metadata |= {
             "sketched": space.sketched,
+            "numbered": self.numbered,
             **self.ordering._asdict(),
             "sketch_ordering": list(self.sketch_ordering),
         }
@@ -108,11 +122,13 @@ class Collection:
         )
         kinds = {name: ((leaves, *array.shape), array.dtype) for name, array in example.items()} | kinds
         checked = {name: expect(arrays, name, *kind) for name, kind in kinds.items()}
-        seen = np.zeros(starts[-1], np.bool_)
-        require(checked["ids"].min() >= 0 and checked["ids"].max() < len(seen), "its row numbers are out of range")
-        seen[checked["ids"]] = True
-        require(seen.all(), "its row numbers repeat")
-        return cls(space, index_name, checked | {"leaf_starts": starts, "split_state": split_state}, *orderings)
+        ids, numbered = checked["ids"], int(metadata.get("numbered", starts[-1]))
+        require(ids.min() >= 0 and ids.max() < numbered <= MAX_ROWS, "its row numbers are out of range")
+        seen = np.zeros(numbered, np.bool_)
+        seen[ids] = True
+        require(np.count_nonzero(seen) == len(ids), "its row numbers repeat")
+        checked |= {"leaf_starts": starts, "split_state": split_state}
+        return cls(space, index_name, checked, numbered, *orderings)
 
 
 def row_arrays(space: Space, leaf_starts: np.ndarray, dtype: np.dtype) -> dict[str, tuple[tuple[int, ...], np.dtype]]:

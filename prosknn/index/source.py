@@ -1,5 +1,6 @@
 """Users' rows: checked, and read a block at a time so that they may be larger than memory."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,10 +18,11 @@ def as_rows(X: Any, row_shape: tuple[int, ...] | None = None) -> np.ndarray:
     """`X` as a real array `(rows, length)` or `(rows, channels, length)`, of `row_shape` if given. No copy is made."""
     if np.ma.is_masked(X):
         raise InputError("The array has masked values. Fill them, or drop their rows.")
+    X = from_tensor(X)
     try:
         rows = np.asarray(X)
         rows = rows.astype(np.float64) if rows.dtype == object else rows
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, RuntimeError) as error:  # the last from a list of tensors with gradients
         raise InputError(f"The rows must be numbers, and all of one length: {error}") from None
     if rows.dtype.kind not in "biuf":
         raise InputError(f"The rows must be real numbers, got {rows.dtype}.")
@@ -36,6 +38,17 @@ def as_rows(X: Any, row_shape: tuple[int, ...] | None = None) -> np.ndarray:
     if (width := int(np.prod(rows.shape[1:]))) > MAX_COLUMNS:
         raise InputError(f"The rows have {width:,} columns, above the limit of {MAX_COLUMNS:,}.")
     return rows
+
+
+def from_tensor(X: Any) -> Any:
+    """A PyTorch tensor as an array, which shares its memory where numpy has its type. Anything else as it is."""
+    torch = sys.modules.get("torch")
+    if torch is None or not isinstance(X, torch.Tensor):
+        return X
+    if X.device.type != "cpu" or X.layout != torch.strided:
+        raise InputError(f"The tensor is {X.layout} on {X.device}. Pass a dense one on the CPU: X.to_dense().cpu().")
+    is_foreign = X.is_floating_point() and X.dtype not in (torch.float16, torch.float32, torch.float64)
+    return (X.float() if is_foreign else X).numpy(force=True)
 
 
 def as_floats(block: np.ndarray) -> np.ndarray:
@@ -76,25 +89,25 @@ def check_rows(rows: np.ndarray) -> bool:
 class Source:
     """The reference rows by row number: those that a collection already holds, if any, then new ones."""
 
-    def __init__(self, new: np.ndarray, held: np.ndarray | None = None, held_ids: np.ndarray | None = None) -> None:
+    def __init__(self, new: np.ndarray, held: np.ndarray | None = None, positions: np.ndarray | None = None) -> None:
+        """`positions` says where in `held` each number that was given out lies."""
         self._new = new
         self.width = int(np.prod(new.shape[1:]))
         self._held = np.empty((0, self.width), np.float32) if held is None else held
+        self._positions = np.empty(0, np.int32) if positions is None else positions
         if len(self) > MAX_ROWS:
             raise InputError(f"There are {len(self):,} reference rows, above the limit of {MAX_ROWS:,}.")
-        self._places = np.empty(len(self._held), np.int32)
-        if held_ids is not None:
-            self._places[held_ids] = np.arange(len(held_ids), dtype=np.int32)
         self.dtype = self._held.dtype if check_rows(new) else np.dtype(np.float64)
 
     def __len__(self) -> int:
-        return len(self._held) + len(self._new)
+        return len(self._positions) + len(self._new)
 
     def take(self, numbers: np.ndarray) -> np.ndarray:
         """The rows with these ascending numbers, `(rows, width)` in the narrowest lossless float."""
-        cut = np.searchsorted(numbers, len(self._held))
-        values = self._new[numbers[cut:] - len(self._held)].reshape(-1, self.width).astype(self.dtype, copy=False)
-        return as_floats(np.concatenate([self._held[self._places[numbers[:cut]]], values]) if cut else values)
+        first_new = len(self._positions)
+        cut = np.searchsorted(numbers, first_new)
+        values = self._new[numbers[cut:] - first_new].reshape(-1, self.width).astype(self.dtype, copy=False)
+        return as_floats(np.concatenate([self._held[self._positions[numbers[:cut]]], values]) if cut else values)
 
 
 def draw(rng: np.random.Generator, total: int, size: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What the two public estimators share: checking input, saving and pickling."""
 
+from dataclasses import fields
 from inspect import signature
 from numbers import Integral
 from pathlib import Path
@@ -11,9 +12,9 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from prosknn.errors import InputError, ModelError
-from prosknn.index.source import as_rows
+from prosknn.index.source import as_rows, from_tensor
 from prosknn.search.fitted import Fitted
-from prosknn.settings import Runtime
+from prosknn.settings import Runtime, Settings
 from prosknn.storage.directory import Stored
 from prosknn.storage.migrations import FORMAT_VERSION, migrate
 from prosknn.storage.old_pickles import as_format_2
@@ -29,9 +30,21 @@ class ProgressiveEstimator(BaseEstimator, Generic[F]):
     _model_type: type[F]
     device: str
     n_jobs: int | None
+    random_state: Any
 
     def save(self, path: str | Path) -> None:
-        """Write a directory that `prosknn.load` and the commands open memory-mapped. It replaces a model there."""
+        """Write a directory that `prosknn.load` and the commands open.
+
+        Parameters
+        ----------
+        path : str or Path
+            A new name, or that of a saved model, which is replaced in one step. Anything else there is left alone.
+
+        Examples
+        --------
+        >>> from prosknn import ProgressiveKNNClassifier
+        >>> ProgressiveKNNClassifier(1).fit([[0], [5]], ["low", "high"]).save("levels.model")
+        """
         self._current().save(path)
 
     @classmethod
@@ -47,20 +60,36 @@ class ProgressiveEstimator(BaseEstimator, Generic[F]):
         return self
 
     def _current(self) -> F:
-        check_is_fitted(self)
-        return self._model
+        """The model, under the parameters that are set now."""
+        if not self.__sklearn_is_fitted__():  # spares a fitted one scikit-learn's slower check
+            check_is_fitted(self)
+        model = self._model
+        settings = self._settings(
+            int(self.random_state) if isinstance(self.random_state, Integral) else model.settings.seed
+        )
+        if settings == model.settings and settings.indexing == model.settings.indexing:
+            return model
+        return self._adopt(model.under(settings, self._runtime()))._model
+
+    def _settings(self, seed: int | None) -> Settings:
+        return Settings(seed=seed, **self._named_settings())
+
+    def _named_settings(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(Settings) if hasattr(self, field.name)}
 
     def _runtime(self) -> Runtime:
         return Runtime(self.device, self.n_jobs)
 
     def _queries(self, X: Any) -> np.ndarray:
+        if X is None:
+            raise InputError("X is None, but this call needs queries: an array of shape (rows, length).")
         row_shape = self._model.row_shape
-        plain = type(X) is np.ndarray and X.dtype.kind in "fiu" and X.shape[1:] == row_shape
-        if plain and self._model.feature_names is None:  # scikit-learn would find nothing, and take a millisecond
+        is_plain = type(X) is np.ndarray and X.dtype.kind in "fiu" and X.shape[1:] == row_shape
+        if is_plain and self._model.feature_names is None:  # scikit-learn would find nothing, and take a millisecond
             return X
         if len(row_shape) == 2 or getattr(X, "ndim", None) == 3:  # it would take channels for features
             return as_rows(X, row_shape)
-        return as_rows(validate_data(self, unmasked(X), reset=False, ensure_min_samples=0, **ARRAY_CHECKS), row_shape)
+        return as_rows(validate_data(self, plain(X), reset=False, ensure_min_samples=0, **ARRAY_CHECKS), row_shape)
 
     @classmethod
     def _defaults(cls) -> dict[str, Any]:
@@ -104,6 +133,6 @@ def seed_from(random_state: Any) -> int | None:
     return int(check_random_state(random_state).randint(2**31))
 
 
-def unmasked(X: Any) -> Any:
-    """scikit-learn drops a mask without a word; we refuse it."""
-    return as_rows(X) if np.ma.isMaskedArray(X) else X
+def plain(X: Any) -> Any:
+    """What scikit-learn's checks can take. They fail on some tensors, and drop a mask without a word."""
+    return as_rows(X) if np.ma.isMaskedArray(X) else from_tensor(X)

@@ -1,7 +1,7 @@
 """A collection with its estimates for each k. This is what the commands use; it needs no scikit-learn to search."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self, cast
 
 import numpy as np
@@ -18,6 +18,7 @@ from prosknn.index.collection import Collection
 from prosknn.index.source import as_rows, check_rows
 from prosknn.neighbours.criteria.criterion import Criterion, SearchCertificate
 from prosknn.neighbours.estimates import Estimates
+from prosknn.neighbours.pacing import Pacer
 from prosknn.neighbours.results import SearchResult, Step, follow
 from prosknn.neighbours.tracing import NeighbourObserver, trace
 from prosknn.neighbours.training import Training
@@ -39,6 +40,12 @@ class Searcher(Fitted):
     def fit(cls, X: Any, settings: Settings, runtime: Runtime, feature_names: Sequence[str] | None = None) -> Self:
         collection = fit_collection(X, settings, np.random.default_rng(settings.seed), runtime)
         return cls(settings, collection, feature_names=None if feature_names is None else list(feature_names))
+
+    def under(self, settings: Settings, runtime: Runtime) -> Self:
+        """This index with other settings. If they call for new leaves, its calibrations are dropped."""
+        collection = self.collection_under(settings, np.random.default_rng(settings.seed), runtime)
+        trainings = self.trainings if collection is self.collection else {}
+        return replace(self, settings=settings, collection=collection, trainings=trainings)
 
     def calibrate(
         self, queries: Any, k: int, runtime: Runtime, method: str = "kde2d", size: int | None = None
@@ -106,15 +113,18 @@ class Searcher(Fitted):
         _check_confidence(confidence)
         return self.training(k, runtime).before_search(queries, confidence, runtime)
 
-    def steps(self, query: Any, k: int, stop: Criterion | None, confidence: float, runtime: Runtime) -> Iterator[Step]:
+    def steps(
+        self, query: Any, k: int, stop: Criterion | None, confidence: float, runtime: Runtime, quantum: Any = None
+    ) -> Iterator[Step]:
         """`query` is a batch of one row. Bad input is refused now, and not at the first step."""
         query = as_rows(query, self.row_shape)
         if len(query) != 1:
             raise InputError(f"iter_search follows one query, got {len(query):,}. Pass one row, or use search.")
         check_rows(query)
         _check_confidence(confidence)
+        pacer = None if quantum is None else Pacer(quantum)
         plan = self.plan(query, k, stop, runtime)
-        return follow(self.collection, self.training(k, runtime), query, int(k), plan, confidence, runtime)
+        return follow(self.collection, self.training(k, runtime), query, int(k), plan, confidence, runtime, pacer)
 
     def describe(self, **own: Any) -> dict[str, Any]:
         return super().describe() | {"calibrated_for_k": sorted(self.trainings)}

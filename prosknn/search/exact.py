@@ -1,10 +1,12 @@
 """Exact k nearest neighbours."""
 
+from typing import Any
+
 import numpy as np
 
 from prosknn.errors import InputError
 from prosknn.index.collection import Collection
-from prosknn.index.source import block_rows
+from prosknn.index.source import block_rows, from_tensor
 from prosknn.limits import MAX_NEIGHBOURS
 from prosknn.scanning import CODES, Neighbours
 from prosknn.search.loop import Batch
@@ -21,6 +23,24 @@ def check_k(k: int, rows: int) -> None:
             f"k is {k}, but there are only {rows} reference rows to choose from (n_samples = {rows}). "
             "Lower k, or add rows."
         )
+
+
+def checked_numbers(collection: Collection, rows: Any) -> np.ndarray:
+    """A user's row numbers, in any shape, as distinct ascending numbers of rows that the collection holds."""
+    try:
+        numbers = np.asarray(list(rows) if isinstance(rows, set | frozenset) else from_tensor(rows))
+    except ValueError:
+        raise InputError("The row numbers must be one list or array. Join them with numpy.concatenate.") from None
+    if numbers.size and numbers.dtype.kind not in "iu":
+        hint = " For a mask, pass numpy.flatnonzero(mask)." if numbers.dtype == bool else ""
+        raise InputError(f"Rows are given by their numbers, as kneighbors gives them, but got {numbers.dtype}.{hint}")
+    numbers = np.unique(numbers)
+    if len(outside := numbers[(numbers < 0) | (numbers >= collection.numbered)]):
+        raise InputError(f"There is no row {outside[0]}: the rows are numbered 0 to {collection.numbered - 1}.")
+    numbers = numbers.astype(np.int64)
+    if len(gone := numbers[collection.positions[numbers] < 0]):
+        raise InputError(f"Row {gone[0]} was removed before. Leave it out.")
+    return numbers
 
 
 def as_distances(squared: np.ndarray, metric: str) -> np.ndarray:
@@ -50,6 +70,6 @@ def measured(collection: Collection, batch: Batch, ids: np.ndarray, runtime: Run
     return found
 
 
-def own_rows(collection: Collection, places: np.ndarray) -> Batch:
-    """Reference rows as queries, each left out of its own search. `places` count in leaf order."""
-    return Batch(collection.rows.values, places, collection.rows.ids[places])
+def own_rows(collection: Collection, positions: np.ndarray) -> Batch:
+    """Reference rows as queries, each left out of its own search. `positions` count in leaf order."""
+    return Batch(collection.rows.values, positions, collection.rows.ids[positions])

@@ -10,7 +10,7 @@ import numpy as np
 
 from prosknn.errors import InputError
 from prosknn.estimators.sample_size import FEWEST_TRACES
-from prosknn.index.building import build_collection
+from prosknn.index.building import build_collection, rebuild_collection
 from prosknn.index.collection import Collection
 from prosknn.index.source import as_rows
 from prosknn.search.devices import check_device
@@ -58,6 +58,13 @@ class Fitted(ABC):
             )
         return Batch(rows, rng.choice(len(rows), min(len(rows), most), replace=False))
 
+    def collection_under(self, settings: Settings, rng: np.random.Generator, runtime: Runtime) -> Collection:
+        """These rows, indexed again if the settings call for it."""
+        if settings.indexing == self.settings.indexing:
+            return self.collection
+        check_device(runtime.device)
+        return with_best_ordering(rebuild_collection(self.collection, settings, rng, runtime), rng, runtime)
+
     def describe(self, **own: Any) -> dict[str, Any]:
         """A summary, fit for JSON."""
         settings, collection = self.settings, self.collection
@@ -81,6 +88,9 @@ class Fitted(ABC):
         require(settings.metric == collection.space.metric, "it names two metrics")
         shared = {name: stored.metadata[name] for name in ("feature_names", "preparation", "metadata")}
         return cls(settings, collection, **shared, **cls._restore_own(stored, settings, collection))
+
+    @abstractmethod
+    def under(self, settings: Settings, runtime: Runtime) -> Self: ...
 
     @abstractmethod
     def _own_parts(self) -> list[Stored]: ...

@@ -9,7 +9,7 @@ A search is progressive in precision too. Its first moments may rank rows by est
 that are left then start again from their first leaf, at the next precision.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
@@ -67,7 +67,8 @@ class Batch(NamedTuple):
 class Round:
     """A block of queries just after a moment. `queries`, `best` and `frontier` cover all of it, active or not."""
 
-    step: int  # which of the rule's moments this is
+    step: int  # the latest of the rule's moments that has been reached
+    is_moment: bool  # or else a stop on the way to the next
     k: int
     batch: Batch  # the block's queries
     positions: np.ndarray  # of those queries in the whole batch
@@ -122,16 +123,26 @@ def search(collection: Collection, batch: Batch, rule: StoppingRule, runtime: Ru
 
     query_cost = rule.expected_rows * collection.row_cost + 1
     on_gpu = runtime.device.startswith("cuda")
-    on_codes = not on_gpu and collection.space.metric != "dtw"
-    largest = largest_block(collection, rule.expected_rows, rule.tracked, on_codes)
+    largest = largest_block(collection, rule.expected_rows, rule.tracked, runtime.device)
     worthwhile = int(len(rule.moments) * _LOOK_COST / (query_cost + _QUERY_COST))
     smallest = smallest_gpu_block(collection, rule.expected_rows) if on_gpu else worthwhile
     size = even_size(batch.size, largest, runtime.threads, smallest)
-    for_blocks(run, batch.size, size, runtime, stage, brief=on_codes and size * query_cost <= _BRIEF_BLOCK_COST)
+    brief = _on_cpu_codes(collection, runtime.device) and size * query_cost <= _BRIEF_BLOCK_COST
+    for_blocks(run, batch.size, size, runtime, stage, brief)
 
 
-def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice, rule: StoppingRule) -> Iterator[Round]:
-    """Search one block, yielding each round once the rule has seen it."""
+def rounds(
+    collection: Collection,
+    scanner: Scanner,
+    batch: Batch,
+    block: slice,
+    rule: StoppingRule,
+    pace: Callable[[Frontier, int, int], Iterator[int]] | None = None,
+) -> Iterator[Round]:
+    """Search one block, yielding each round once the rule has seen it.
+
+    `pace` gives stops on the way from one moment to the next. Those are yielded too, but the rule does not see them.
+    """
     space, batch, positions = collection.space, batch.part(block), np.arange(block.start, block.stop)
     values, work, rows = batch.values(space.row_shape), np.zeros((2, 1), np.int64), None
     for precision, steps in groupby(range(len(rule.moments)), rule.precisions.__getitem__):
@@ -142,12 +153,14 @@ def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice,
         frontier, active = stage.frontier, np.arange(batch.size, dtype=np.int32)
         frontier.leaves_visited[:], frontier.rows_scanned[:] = work
         for step in steps:
-            stage.advance(active, rule.moments[step])
-            state = Round(
-                step, rule.k, batch, positions, active, stage.queries, stage.best, stage.scale, frontier, notes
-            )
-            active = active[~rule.stops(state)]
-            yield state
+            moment = rule.moments[step]
+            for stop in pace(frontier, stage.passed, moment) if pace else [moment]:
+                stage.advance(active, stop)
+                parts = stage.queries, stage.best, stage.scale, frontier, notes
+                state = Round(step - (stop < moment), stop == moment, rule.k, batch, positions, active, *parts)
+                if state.is_moment:
+                    active = active[~rule.stops(state)]
+                yield state
             if not len(active):
                 return
         batch, positions, values = batch.part(active), positions[active], read_only(values[active])
@@ -156,14 +169,20 @@ def rounds(collection: Collection, scanner: Scanner, batch: Batch, block: slice,
         work = np.array([frontier.leaves_visited[active], frontier.rows_scanned[active]])
 
 
-def largest_block(collection: Collection, expected_rows: float, tracked: int, reads_points_per_pair: bool) -> int:
+def largest_block(collection: Collection, expected_rows: float, tracked: int, device: str) -> int:
     """The most queries that one thread searches at a time."""
     query_cost = expected_rows * collection.row_cost + 1
     # Its priorities, values, point and neighbours. Those that reach the last leaves take as much again for pairs.
     query_bytes = 4 * collection.n_leaves + 12 * collection.space.width + 12 * tracked + 256
     largest = min(_BLOCK_BYTES / query_bytes, max(_BLOCK_COST / query_cost, _FEWEST_QUERIES))
-    if reads_points_per_pair:  # keep them in cache, when even so every leaf is read for enough queries
+    if _on_cpu_codes(
+        collection, device
+    ):  # each pair reads a point: keep them in cache, when even so every leaf is read for enough queries
         enough = _FEWEST_QUERIES * collection.n_rows / max(expected_rows, 1)
         cached = _CACHE_BYTES / (4 * collection.space.dimensions)
         largest = min(largest, max(enough, cached, _CACHED_BLOCK_COST / query_cost))
     return int(largest)
+
+
+def _on_cpu_codes(collection: Collection, device: str) -> bool:
+    return collection.space.metric != "dtw" and not device.startswith("cuda")

@@ -32,7 +32,7 @@ def with_best_ordering(collection: Collection, rng: np.random.Generator, runtime
     orderings = [_best_ordering(collection, values, leaves, EXACT)]
     if space.sketched:
         orderings.append(_best_ordering(collection, values, leaves, SKETCH))
-    ordered = Collection(space, collection.index_name, collection.arrays, *orderings)
+    ordered = Collection(space, collection.index_name, collection.arrays, collection.numbered, *orderings)
     ordered.scanners = collection.scanners  # a GPU holds these rows already
     return ordered
 

@@ -26,7 +26,7 @@ class Stage:
         tracked: int,
     ) -> None:
         """`rows` and `queries` are the block at this precision."""
-        self._starts, self._passed, self._refiner = collection.rows.leaf_starts, 0, None
+        self._starts, self.passed, self._refiner = collection.rows.leaf_starts, 0, None
         size, leaves, index = len(rows.points), collection.n_leaves, collection.index
         self.queries, self.best = queries._replace(precision=precision), Neighbours.empty(size, tracked)
         priorities = (collection.sketch_centres if precision <= REFINED else collection.centres).priorities(rows)
@@ -48,10 +48,10 @@ class Stage:
     def advance(self, active: np.ndarray, moment: int) -> None:
         """Scan the active queries' leaves up to this position of their visit order."""
         # Boxes and sketches rule out little until the search radius is tight, so a long first stretch starts short.
-        opening = [stop for stop in (2, 8) if self._prunes and not self._passed and stop <= moment // 4]
+        opening = [stop for stop in (2, 8) if self._prunes and not self.passed and stop <= moment // 4]
         for stop in (*opening, moment):
-            self._scan(next_pairs(self.frontier, *self._scanned, active, range(self._passed, stop), self._starts))
-            self._passed = stop
+            self._scan(next_pairs(self.frontier, *self._scanned, active, range(self.passed, stop), self._starts))
+            self.passed = stop
         if self._refiner:
             self._refiner.refine(self._scanned[1].ids, active)
 

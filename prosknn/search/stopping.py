@@ -120,7 +120,7 @@ def answer(
 
     def run(chosen: np.ndarray | None) -> Answers:
         rule = PlanRule(collection, observer, plan, batch.size if chosen is None else len(chosen), kept)
-        search(collection, batch._replace(chosen=chosen), rule, runtime, stage)
+        search(collection, batch if chosen is None else batch.part(chosen), rule, runtime, stage)
         return rule.answers
 
     inside = slice(*np.searchsorted(plan.sampled, [batch.first_row, batch.first_row + batch.size]))
@@ -128,7 +128,7 @@ def answer(
     if not len(sampled):
         return run(None)
     if sample.ids.shape[1] != kept:
-        found = neighbours_of(collection, batch._replace(chosen=sampled), kept, runtime, stage)
+        found = neighbours_of(collection, batch.part(sampled), kept, runtime, stage)
         sample = sample._replace(squared=found.squared, ids=found.ids)
     others, answers = np.delete(np.arange(batch.size), sampled), Answers.empty(batch.size, kept)
     for whole, known, rest in zip(answers, sample, run(others), strict=True):

@@ -36,6 +36,17 @@ class Client:
         The folder that clients and workers share. Default: `PROSKNN_STORE`, or else `~/.local/share/prosknn/store`.
     device, n_jobs
         As for `ProgressiveKNNClassifier`. They apply only to jobs that run here.
+
+    Examples
+    --------
+    >>> from prosknn import Client, ProgressiveKNNClassifier
+    >>> clf = ProgressiveKNNClassifier(1).fit([[0], [5]], ["low", "high"])
+    >>> with Client(broker="", store="jobs") as client:
+    ...     job = client.submit(clf, [[1], [4]], key="monday")
+    ...     labels, state = client.results(job).labels, client.status(key="monday").state
+    ...     purged = client.purge(*(status.job for status in client.jobs(state="done")))
+    >>> labels.tolist(), state, purged == [job]
+    (['low', 'high'], 'done', True)
     """
 
     def __init__(
@@ -81,12 +92,33 @@ class Client:
         read: Mapping[str, Any] | None = None,
         out: str | os.PathLike[str] | None = None,
     ) -> str:
-        """Check and record a job, start it, and return its id.
+        """Check and record a job, and start it. Any path may be an `s3://` or `gs://` address.
 
-        `model` is a saved model's path or a fitted classifier. `queries` is an array, a DataFrame or a file's path;
-        `read` holds the file's options, such as `{"id_column": "name"}`. Submitting the same job again under the
-        same `key` returns the first one's id. With `out`, the job is done once its results are written to that file.
-        Any path may be an `s3://` or `gs://` address.
+        Parameters
+        ----------
+        model : str, path or ProgressiveKNNClassifier
+            A saved model, or a fitted classifier.
+        queries : array-like, str or path
+            The rows, or their file.
+        risk, confidence, random_state : optional
+            By default the model's.
+        certify : bool, default=True
+            As for `ProgressiveKNNClassifier.classify`.
+        chunk_size : int, optional
+            The rows of one task. By default a few seconds' work.
+        shares, neighbours : bool, default=False
+            Also keep each class's share of the vote, or the rows that voted.
+        key : str, optional
+            Your name for the job. Submitting the same job again under it returns the first one's id.
+        read : dict, optional
+            The file options, such as `{"id_column": "name"}`.
+        out : str or path, optional
+            The job is done once its results are written to this file.
+
+        Returns
+        -------
+        job : str
+            Its id.
         """
         from prosknn.workers.steps import submission
 
@@ -118,15 +150,43 @@ class Client:
         return job.id
 
     def status(self, job: str | None = None, *, key: str | None = None) -> JobStatus:
-        """The state, progress, certificate and provenance of the job with this id, or with this `key`."""
+        """Look a job up.
+
+        Parameters
+        ----------
+        job, key : str
+            One of them: its id, or the key that it was submitted under.
+
+        Returns
+        -------
+        status : JobStatus
+        """
         return status_of(housekeeping.find(self._store, job, key))
 
     def results(
         self, job: str, *, out: str | os.PathLike[str] | None = None, wait: bool = True, timeout: float | None = None
     ) -> JobResults | None:
-        """The job's answers in the order of its queries. With `out`, they are streamed to that file instead.
+        """The job's answers, in the order of its queries.
 
-        Raises if the job failed or was stopped, or is not done within `timeout` seconds (at once without `wait`).
+        Parameters
+        ----------
+        job : str
+            Its id.
+        out : str or path, optional
+            Stream the answers to this file instead of returning them.
+        wait : bool, default=True
+            Whether to wait for a job that is not done.
+        timeout : float, optional
+            The longest wait, in seconds.
+
+        Returns
+        -------
+        results : JobResults or None
+
+        Raises
+        ------
+        JobError
+            If the job failed, was stopped, or is not done in time.
         """
         found = self._store.existing_job(job)
         waiter = Waiter(found, timeout if wait else 0)
@@ -143,24 +203,64 @@ class Client:
         older_than: timedelta | None = None,
         newer_than: timedelta | None = None,
     ) -> list[JobStatus]:
-        """The store's jobs, oldest first: all, or those with this key, in these states and submitted so long ago."""
+        """List the store's jobs.
+
+        Parameters
+        ----------
+        key : str, optional
+            Only the job with this key.
+        state : str or list of str, optional
+            Only those in these states.
+        older_than, newer_than : timedelta, optional
+            Only those submitted at least, or at most, so long ago.
+
+        Returns
+        -------
+        statuses : list of JobStatus
+            Oldest first.
+        """
         states = [state] if isinstance(state, str) else state or ()
         ages = _seconds("older_than", older_than), _seconds("newer_than", newer_than)
         return housekeeping.statuses(self._store, key, states, *ages)
 
     def cancel(self, job: str) -> None:
-        """Stop the job after the chunks in hand. `retry` resumes it."""
+        """Stop the job after the chunks in hand. `retry` resumes it.
+
+        Parameters
+        ----------
+        job : str
+            Its id.
+        """
         housekeeping.cancel(self._store.existing_job(job))
 
     def retry(self, job: str) -> None:
-        """Finish a failed, cancelled or interrupted job, keeping the chunks that are done."""
+        """Finish a failed, cancelled or interrupted job, keeping the chunks that are done.
+
+        Parameters
+        ----------
+        job : str
+            Its id.
+        """
         found = self._store.existing_job(job)
         launcher = self._prepared()
         if prepare_retry(self._store, found):
             _start(launcher, found)
 
     def purge(self, *jobs: str, older_than: timedelta | None = None) -> list[str]:
-        """Delete these jobs, or all that ended at least `older_than` ago, and unused models. Returns the jobs' ids."""
+        """Delete jobs, and the models that no job uses.
+
+        Parameters
+        ----------
+        *jobs : str
+            Their ids.
+        older_than : timedelta, optional
+            Or all that ended at least so long ago.
+
+        Returns
+        -------
+        ids : list of str
+            Of the jobs deleted.
+        """
         return housekeeping.purge(self._store, jobs, _seconds("older_than", older_than))
 
     def _prepared(self, writes_out: bool = False) -> Launcher:

@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from prosknn.formats.spool import Spool, TextColumn, TextSpool
+from prosknn.formats.spool import Spool, TextSpool
+from prosknn.storage.text_column import TextColumn
 
 _BLOCK_ROWS = 1 << 16
 

@@ -14,13 +14,19 @@ from prosknn.settings import check_bound
 
 @dataclass(frozen=True)
 class SearchCertificate(Certificate):
-    """A `Certificate` about neighbours. `disagreements` counts the calibration queries that the criterion failed."""
+    """A `Certificate` about neighbours. `disagreements` counts the calibration queries that the criterion failed.
+
+    Attributes
+    ----------
+    epsilon : float or None
+        The relative error that is allowed, under an `ErrorBound`.
+    of_labels : bool
+        The criterion stopped a classification. A proven vote stops a query too, so only the labels are bounded.
+    """
 
     epsilon: float | None = None
-    """The relative error that is allowed, under an `ErrorBound`."""
     _: KW_ONLY
     of_labels: bool = False
-    """The criterion stopped a classification. A proven vote stops a query too, so only the labels are bounded."""
 
     def _wording(self) -> Wording:
         if self.of_labels:

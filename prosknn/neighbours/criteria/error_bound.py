@@ -20,8 +20,23 @@ _SURE = 40.0  # log-odds beyond every threshold, and far from overflow
 class ErrorBound(Criterion):
     """Stop once no neighbour is likely to be more than `epsilon` farther than the true one of its rank.
 
-    With probability `confidence`, at most `risk` of the queries have a larger relative error. A `confidence` of
-    None skips the calibration, and promises nothing.
+    Parameters
+    ----------
+    epsilon : float, default=0.01
+        The relative error that is allowed: 0.01 is 1%.
+    risk : float, default=0.05
+        The share of the queries that may have a larger error.
+    confidence : float or None, default=0.95
+        The probability with which that bound holds. None promises nothing: it skips the calibration.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from prosknn import ErrorBound, ProgressiveIndex
+    >>> walks = np.random.default_rng(0).normal(size=(5100, 32)).cumsum(1)
+    >>> index = ProgressiveIndex(random_state=0).fit(walks[:5000])
+    >>> index.calibrate(k=5).search(walks[5000:], 5, ErrorBound(0.02), certify=False).certificate.basis
+    'stored'
     """
 
     __module__ = "prosknn"  # in pickles

@@ -14,8 +14,22 @@ from prosknn.scanning import Observation
 class TimeBound(Criterion):
     """Stop after a number of leaves that is fixed for each query as soon as it has a first answer.
 
-    With probability `confidence`, at most `risk` of the answers are not exact. A `confidence` of None is the paper's
-    rule: it stops at the estimated `1 - risk` quantile of the leaves needed, and promises nothing.
+    Parameters
+    ----------
+    risk : float, default=0.05
+        The share of the queries that may miss any of their exact neighbours.
+    confidence : float or None, default=0.95
+        The probability with which that bound holds. None promises nothing: it is the paper's rule, which
+        stops at the estimated `1 - risk` quantile of the leaves needed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from prosknn import ProgressiveIndex, TimeBound
+    >>> walks = np.random.default_rng(0).normal(size=(5100, 32)).cumsum(1)
+    >>> index = ProgressiveIndex(random_state=0).fit(walks[:5000])
+    >>> index.calibrate(k=5).search(walks[5000:], 5, TimeBound(0.1), certify=False).certificate.basis
+    'stored'
     """
 
     __module__ = "prosknn"  # in pickles

@@ -19,9 +19,9 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from prosknn.formats.spool import TextColumn
 from prosknn.formats.table import Table
 from prosknn.storage.npy import map_file
+from prosknn.storage.text_column import TextColumn
 from prosknn.workers.errors import StoreError
 
 _BLOCK_BYTES = 16 << 20

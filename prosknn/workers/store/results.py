@@ -18,6 +18,7 @@ from prosknn.formats.writing import MapSpec, check_map_extras, check_output, is_
 from prosknn.storage.atomic import atomic_file
 from prosknn.storage.npy import unpack
 from prosknn.storage.remote import Progress, staged
+from prosknn.storage.text_column import TextColumn
 from prosknn.workers.errors import JobError, StoreError
 from prosknn.workers.store import inputs
 from prosknn.workers.store.job import Job
@@ -35,13 +36,26 @@ class _Ids:
 
 @dataclass(frozen=True)
 class JobResults(Classification, _Ids):  # the last base's fields come first
-    """What `classify` returns, with the rows' ids: the query file's own, or else row numbers from 0."""
+    """A job's `Classification`.
+
+    Attributes
+    ----------
+    ids : ndarray of shape (queries,)
+        The query file's own, or else row numbers from 0.
+    provenance : Provenance
+        What made the labels.
+    """
 
     provenance: Provenance | None = None
 
 
 def write_chunk(job: Job, chunk: int, classification: Classification, classes: np.ndarray) -> None:
     columns = {name: getattr(classification, name) for name in _columns_of(job)}
+    if (ids := classification.neighbour_ids) is not None and ids.dtype.hasobject:
+        texts = TextColumn.of(ids.flat)
+        columns |= {"neighbour_id_text": texts.data, "neighbour_id_offsets": texts.offsets}
+    elif ids is not None:
+        columns["neighbour_ids"] = ids
     buffer = io.BytesIO()
     np.savez(buffer, codes=np.searchsorted(classes, classification.labels).astype(np.int32), **columns)
     if job.has_result(chunk):  # writing it again would move the job's end
@@ -58,6 +72,11 @@ def read_chunk(job: Job, chunk: int) -> dict[str, Any]:
     with suppress(ValueError, KeyError):
         arrays = unpack(data)
         columns = {name: arrays[name] for name in ("codes", *_columns_of(job))}
+        if "neighbour_id_text" in arrays:
+            texts = TextColumn(arrays["neighbour_id_text"], arrays["neighbour_id_offsets"])
+            columns["neighbour_ids"] = texts[:].reshape(columns["neighbours"].shape)
+        elif "neighbour_ids" in arrays:
+            columns["neighbour_ids"] = arrays["neighbour_ids"]
         if all(column.shape[:1] == (len(job.rows_of(chunk)),) for column in columns.values()):
             return columns
     raise StoreError(f"{path} is damaged. `prosknn retry {job.id}` labels that chunk again.")
@@ -108,9 +127,8 @@ def why_not_done(job: Job) -> str:
 
 def collect(job: Job, waiter: Waiter) -> JobResults:
     parts = [part for part, _ in _parts(job, waiter)]
-    columns: dict[str, Any] = {
-        name: np.concatenate([getattr(p, name) for p in parts]) for name in ("ids", "labels", *_columns_of(job))
-    }
+    names = ("ids", "labels", *_columns_of(job), *["neighbour_ids"] * (parts[0].neighbour_ids is not None))
+    columns: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     return replace(parts[0], provenance=provenance_of(job, "done"), **columns)
 
 

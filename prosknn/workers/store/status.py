@@ -17,33 +17,61 @@ STATES = ("queued", "running", "interrupted", *ENDINGS)
 
 @dataclass(frozen=True)
 class Provenance:
-    """What made a job's labels, and when. Times are in UTC, by the store's clock."""
+    """What made a job's labels, and when. Times are in UTC, by the store's clock.
+
+    Attributes
+    ----------
+    model : str
+        The model's fingerprint: the `sha256` in its manifest.
+    prosknn : str or None
+        The release that certified the job. None before that, and for jobs that release 0.1.0 certified.
+    seed : int
+        Given as `random_state` or `--seed`, it repeats the job.
+    started, ended : datetime or None
+        It ends when the last row is labelled, or when it fails or is cancelled.
+    """
 
     model: str
-    """The model's fingerprint: the `sha256` in its manifest."""
     prosknn: str | None
-    """The release that certified the job. None before that, and for jobs that release 0.1.0 certified."""
     seed: int
-    """Given as `random_state` or `--seed`, it repeats the job."""
     started: datetime | None
     ended: datetime | None
-    """When the last row was labelled, or the job failed or was cancelled."""
 
 
 @dataclass(frozen=True)
 class JobStatus:
-    """A job's state and progress, as `Client.status` gives them."""
+    """A job's state and progress, as `Client.status` gives them.
+
+    Attributes
+    ----------
+    job, key : str
+        Its id, and your name for it, if any.
+    state : {"queued", "running", "interrupted", "done", "failed", "cancelled"}
+        Where it stands.
+    rows_done, rows_total : int
+        Its progress.
+    submitted : datetime
+        In UTC.
+    certificate : Certificate or None
+        Once the job is certified.
+    error : str or None
+        Why it failed.
+    out : str or None
+        Where the results are, once the job is done.
+    provenance : Provenance or None
+        None only if the job's record is damaged.
+    """
 
     job: str
-    state: str  # one of STATES
+    state: str
     rows_done: int
     rows_total: int
     submitted: datetime
     key: str | None = None
-    certificate: "Certificate | None" = None  # once the job is certified
-    error: str | None = None  # why it failed
-    out: str | None = None  # where the results are, once the job is done
-    provenance: Provenance | None = None  # None only if the job's record is damaged
+    certificate: "Certificate | None" = None
+    error: str | None = None
+    out: str | None = None
+    provenance: Provenance | None = None
 
 
 def as_plain(record: Any) -> dict[str, Any]:
