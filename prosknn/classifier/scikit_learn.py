@@ -27,7 +27,7 @@ def translated(settings: dict[str, Any], algorithm: Any, p: Any, metric_params: 
         p = metric_params.get("p", p)
     if isinstance(metric := settings["metric"], str) and metric in ("minkowski", "p", "l2"):
         if metric != "l2" and p != 2:
-            name = {1: " (manhattan)", np.inf: " (chebyshev)"}.get(p, "") if np.isscalar(p) else ""
+            name = " (manhattan)" if p == 1 else " (chebyshev)" if p == np.inf else ""
             offered = ", ".join(map(repr, METRICS))
             raise InputError(f"The metric 'minkowski' with p={p!r}{name} is not offered. Use p=2, or one of {offered}.")
         settings["metric"] = "euclidean"

@@ -167,5 +167,5 @@ def _blocks() -> str:
 def _bar(start: float, stop: float, colour: str) -> Text:
     first = min(max(round(start * _BAR_WIDTH), 0), _BAR_WIDTH - 1)
     last = min(max(round(stop * _BAR_WIDTH), first + 1), _BAR_WIDTH)
-    empty, *_, full = _blocks()
+    empty, full = _blocks()[0], _blocks()[-1]
     return Text.assemble((empty * first, "dim"), (full * (last - first), colour), (empty * (_BAR_WIDTH - last), "dim"))

@@ -15,7 +15,7 @@ _DUE = 0.5  # after this much of it, another piece that takes twice as long as p
 
 
 def check_quantum(quantum: Any) -> None:
-    if isinstance(quantum, bool) or not (isinstance(quantum, Real) and 0 < quantum < math.inf):
+    if isinstance(quantum, bool) or not (isinstance(quantum, Real) and 0 < float(quantum) < math.inf):
         raise InputError(f"The quantum must be a number of seconds above 0, such as 0.1, got {quantum!r}.")
 
 
