@@ -9,9 +9,11 @@ from prosknn.settings import Runtime
 
 
 def for_blocks(
-    work: Callable[[slice], None], total: int, size: int, runtime: Runtime, stage: str = "", brief: bool = False
+    work: Callable[[slice], int | None], total: int, size: int, runtime: Runtime, stage: str = "", brief: bool = False
 ) -> None:
     """Call `work` on `range(total)` in slices of `size`. After a failure no more start; the earliest is raised.
+
+    Progress counts whole blocks, unless `work` says how many of its items are done with.
 
     Linux often wakes a thread on the core of the one that gave it the GIL, and takes milliseconds to part them. So
     `brief` work that fills every core is pinned, a thread to a core. Longer work stays free to avoid a busy core.
@@ -40,8 +42,8 @@ def for_blocks(
             block = slice(start, min(start + size, total))
             try:
                 with _on_core(cores[number]) if pinned else nullcontext():
-                    work(block)
-                report(block.stop - start)
+                    finished = work(block)
+                report(block.stop - start if finished is None else finished)
             except BaseException as error:
                 failures[start if isinstance(error, Exception) else -1] = error
 

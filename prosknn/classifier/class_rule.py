@@ -8,7 +8,7 @@ from prosknn.cpu_kernels.votes import PREDICTORS
 from prosknn.estimators.calibration import Calibration
 from prosknn.estimators.certification import CalibratedRule
 from prosknn.estimators.class_model import ClassModel
-from prosknn.estimators.schedule import choose_looks
+from prosknn.estimators.schedule import schedule
 from prosknn.estimators.traces import Looks, Prices, Traces
 from prosknn.index.collection import Collection
 from prosknn.search.looks import can_take
@@ -20,19 +20,24 @@ _COSTS = ("exact_rows", "exact_cost", "trace_cost")
 
 
 def fit_rule(
-    trace: Callable[[Batch, Looks], Traces], batch: Batch, looks: Looks, classes: int, prices: Prices
+    trace: Callable[[Batch, Looks], Traces],
+    batch: Batch,
+    looks: Looks,
+    classes: int,
+    prices: Prices,
+    overhead: Callable[[Looks], float],
 ) -> ClassRule:
     """Fit and choose among the `looks` on a third of the batch, and calibrate on the rest. Its order is random."""
     fitting = trace(batch.part(slice(0, batch.size // 3)), looks)
     model = ClassModel.fit(fitting, classes)
     if looks.rough:
-        model = model.only(choose_looks(model, fitting, prices))
+        model = schedule(model, fitting, prices, overhead)
     held_out = trace(batch.part(slice(batch.size // 3, None)), model.looks)
     return ClassRule.of(model, held_out, batch.excluded is None, prices)
 
 
 def model_arrays(model: ClassModel) -> dict[str, np.ndarray]:
-    return model.looks._asdict() | {"slopes": model.slopes, "intercepts": model.intercepts}
+    return model.looks._asdict() | {"slopes": model.slopes, "intercepts": model.intercepts, "leniency": model.leniency}
 
 
 def store_rule(rule: ClassRule) -> Stored:
@@ -49,7 +54,9 @@ def restore_rule(stored: Stored, collection: Collection, classes: int) -> ClassR
     looks = Looks(moments, expect(arrays, "rule_precisions", moments.shape, np.int64))
     require(can_take(collection, looks), "its rule does not fit its leaves")
     slopes = expect(arrays, "rule_slopes", (len(moments), len(PREDICTORS)), np.float64)
-    model = ClassModel(looks, slopes, expect(arrays, "rule_intercepts", (len(moments), classes), np.float64))
+    intercepts = expect(arrays, "rule_intercepts", (len(moments), classes), np.float64)
+    leniency = expect({"rule_leniency": np.zeros(len(moments))} | arrays, "rule_leniency", moments.shape, np.float64)
+    model = ClassModel(looks, slopes, intercepts, leniency)
     thresholds = expect(arrays, "rule_thresholds", (None,), np.float64)
     failures = expect(arrays, "rule_failures", thresholds.shape, np.int64)
     work, cost = (expect(arrays, name, thresholds.shape, np.float64) for name in ("rule_work", "rule_cost"))

@@ -37,6 +37,10 @@ class LabelledRows(Fitted):
         return protected_classes(self.settings.protect, self.classes, self.class_sizes)
 
     @cached_property
+    def _has_special_classes(self) -> bool:
+        return bool((self.protected | rare_classes(self.class_sizes, 1)).any())
+
+    @cached_property
     def guard(self) -> Guard | None:
         return Guard(self.collection, self.voting, self.protected) if self.class_sizes[self.protected].any() else None
 
@@ -52,6 +56,8 @@ class LabelledRows(Fitted):
 
     def with_rare_classes(self, plan: Plan) -> Plan:
         """The plan, with a certificate that names the protected classes and those that stopping early could lose."""
+        if not self._has_special_classes:
+            return plan
         at_risk = rare_classes(self.class_sizes, plan.certificate.risk if plan.model else 0) & ~self.protected
         protected, exposed = (tuple(self.classes[flags].tolist()) for flags in (self.protected, at_risk))
         return replace(plan, certificate=replace(plan.certificate, protected=protected, at_risk=exposed))

@@ -5,6 +5,7 @@ This is what the commands and the workers use; it needs no scikit-learn, which i
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -32,7 +33,7 @@ from prosknn.neighbours.searcher import Searcher
 from prosknn.search.devices import check_device
 from prosknn.search.exact import check_k, checked_numbers
 from prosknn.search.fitted import fit_collection
-from prosknn.search.looks import every_look, prices
+from prosknn.search.looks import every_look, overhead, prices
 from prosknn.search.loop import Batch
 from prosknn.search.ordering import with_best_ordering
 from prosknn.search.stopping import record
@@ -141,10 +142,18 @@ class Model(LabelledRows):
 
         # The proof that guards protected classes needs exact distances at every look.
         looks = every_look(self.collection, rough and self.guard is None)
-        return replace(self, rule=fit_rule(trace, batch, looks, len(self.classes), self._prices))
+        rule = fit_rule(trace, batch, looks, len(self.classes), self._prices, partial(overhead, self.collection))
+        return replace(self, rule=rule)
 
     def _prices(self, looks: Looks) -> tuple[np.ndarray, np.ndarray]:
+        if self.rule and all(map(np.array_equal, looks, self.rule.model.looks)):
+            return self._rule_prices
         return prices(self.collection, VoteObserver(self.voting).tracked, looks)
+
+    @cached_property
+    def _rule_prices(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self.rule
+        return prices(self.collection, VoteObserver(self.voting).tracked, self.rule.model.looks)
 
     def trace(
         self, batch: Batch, runtime: Runtime, stage: str = "", looks: Looks | None = None

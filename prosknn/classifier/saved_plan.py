@@ -14,7 +14,7 @@ from prosknn.estimators.plan import Answers, Plan
 from prosknn.estimators.traces import Looks
 from prosknn.storage.npy import unpack
 
-_FORMAT_VERSION = 2  # which added the looks' precisions, and to the certificate
+_FORMAT_VERSION = 2  # which added the looks' precisions and leniency, and to the certificate
 
 
 def plan_to_bytes(plan: Plan) -> bytes:
@@ -39,7 +39,8 @@ def plan_from_bytes(data: bytes) -> Plan:
         class_model = None
         if (moments := arrays.get("moments")) is not None:
             looks = Looks(moments, arrays["precisions"]) if metadata["version"] > 1 else Looks.exact(moments)
-            class_model = ClassModel(looks, arrays["slopes"], arrays["intercepts"])
+            leniency = arrays.get("leniency", np.zeros(len(moments)))
+            class_model = ClassModel(looks, arrays["slopes"], arrays["intercepts"], leniency)
         certificate, (sampled, labels, visited, scanned) = Certificate(**metadata["certificate"]), arrays["sample"]
         sample = Answers.empty(len(sampled))._replace(answers=labels, leaves_visited=visited, rows_scanned=scanned)
         return Plan(certificate, metadata["rows"], class_model, float(arrays["threshold"]), sampled, sample)

@@ -14,51 +14,60 @@ from prosknn.cpu_kernels.vector_ir import F32, F64, Emitter, Pointer, Value, Var
 from prosknn.scanning import ORTHOGONAL_TOLERANCE, Neighbours, Queries, Rows
 
 LANES = 16
+TOGETHER = 4  # scattered rows come from memory a quarter sooner when so many are read side by side
 LARGEST_RADIUS = float(np.finfo(np.float32).max) / 2  # below the inf that marks padding
 
 
-def _squared_gap(
-    emit: Emitter, row: Pointer, upcoming: Pointer, count: Value, gap: Callable[[Value, Value, Value | None], Value]
-) -> Value:
-    total = Variable(emit.constant(F64, 0, LANES))
+def _squared_distances(
+    emit: Emitter, values: Pointer, affine: Pointer, rows: list[Value], upcoming: list[Value], query: Pointer
+) -> list[Value]:
+    width, groups = values.shape[1], affine.shape[1]
+    totals = [Variable(emit.constant(F64, 0)) for _ in rows]
 
-    def step(at: Value, mask: Value | None) -> None:
-        for line in range(0, LANES, 16 if row.element == F32 else 8):
-            (upcoming + at + line).prefetch()
-        difference = gap((row + at).load(LANES, mask).to(F64), at, mask)
-        total.value += difference * difference
+    def add_squares(start: Value | int, count: Value, gap: Callable[[int, Value, Value, Value | None], Value]) -> None:
+        sums = [Variable(emit.constant(F64, 0, LANES)) for _ in rows]
 
-    emit.sweep(count, LANES, step)
-    return total.value.sum()
+        def step(at: Value, mask: Value | None) -> None:
+            for which, (row, later) in enumerate(zip(rows, upcoming, strict=True)):
+                for line in range(0, LANES, 16 if values.element == F32 else 8):
+                    (values.row(later) + start + at + line).prefetch()
+                difference = gap(which, (values.row(row) + start + at).load(LANES, mask).to(F64), at, mask)
+                sums[which].value += difference * difference
+
+        emit.sweep(count, LANES, step)
+        for total, partial in zip(totals, sums, strict=True):
+            total.value += partial.value.sum()
+
+    with emit.either(groups.equals(0)) as (as_stored, normalised):
+        with as_stored:  # past the end, the row reads as zeros and the query is padded with them
+            add_squares(0, width, lambda _, value, at, __: value - (query + at).load(LANES))
+        with normalised, emit.loop(0, groups) as group:
+            start = group * (width // groups)
+            maps = [[(affine.row(row) + group * 2 + part).load() for part in range(2)] for row in rows]
+
+            def gap(which: int, value: Value, at: Value, mask: Value | None) -> Value:
+                shift, scale = maps[which]
+                difference = (value - shift) * scale - (query + start + at).load(LANES, mask)
+                return difference if mask is None else difference.where(mask, 0)
+
+            add_squares(start, width // groups, gap)
+    return [total.value for total in totals]
 
 
 @vector_code(types.float64)
 def _squared_distance(
     emit: Emitter, values: Pointer, affine: Pointer, row: Value, upcoming: Value, query: Pointer
 ) -> Value:
-    width, groups = values.shape[1], affine.shape[1]
-    total = Variable(emit.constant(F64, 0))
-    with emit.either(groups.equals(0)) as (as_stored, normalised):
-        with as_stored:  # past the end, the row reads as zeros and the query is padded with them
-            total.value = _squared_gap(
-                emit,
-                values.row(row),
-                values.row(upcoming),
-                width,
-                lambda value, at, _: value - (query + at).load(LANES),
-            )
-        with normalised, emit.loop(0, groups) as group:
-            start = group * (width // groups)
-            shift, scale = ((affine.row(row) + group * 2 + part).load() for part in range(2))
+    return _squared_distances(emit, values, affine, [row], [upcoming], query)[0]
 
-            def gap(value: Value, at: Value, mask: Value | None) -> Value:
-                difference = (value - shift) * scale - (query + start + at).load(LANES, mask)
-                return difference if mask is None else difference.where(mask, 0)
 
-            total.value += _squared_gap(
-                emit, values.row(row) + start, values.row(upcoming) + start, width // groups, gap
-            )
-    return total.value
+@vector_code(types.UniTuple(types.float64, TOGETHER))
+def squared_distances(
+    emit: Emitter, values: Pointer, affine: Pointer, listed: Pointer, first: Value, query: Pointer
+) -> tuple[Value, ...]:
+    """To `TOGETHER` listed rows, before `under_metric`. Meanwhile as many more are fetched."""
+    rows = [(listed + first + at).load() for at in range(2 * TOGETHER)]
+    return tuple(_squared_distances(emit, values, affine, rows[:TOGETHER], rows[TOGETHER:], query))
 
 
 @vector_code(types.UniTuple(types.float64, 3))
@@ -91,7 +100,11 @@ def take_query(queries: Queries, q: int, query: np.ndarray) -> None:
 @inlined
 def squared_distance(rows: Rows, row: int, upcoming: int, query: np.ndarray, cosine: bool, zero: bool) -> float:
     """From a row to the query taken. Meanwhile the row `upcoming` is fetched."""
-    squared = _squared_distance(rows.values, rows.affine, row, upcoming, query)
+    return under_metric(rows, row, _squared_distance(rows.values, rows.affine, row, upcoming, query), cosine, zero)
+
+
+@inlined
+def under_metric(rows: Rows, row: int, squared: float, cosine: bool, zero: bool) -> float:
     if cosine:
         scales = 0.0
         for group in range(rows.affine.shape[1]):

@@ -5,6 +5,7 @@ order depend on the other queries, and that it brings threads of its own.
 """
 
 import numpy as np
+from numba import types
 
 from prosknn.cpu_kernels.memory import aligned_zeros, scratch
 from prosknn.cpu_kernels.target import FEATURES, compiled
@@ -13,7 +14,8 @@ from prosknn.scanning import padded, read_only
 
 _PANEL_BYTES = 64
 PRODUCT_ROWS = 8 if "avx512f" in FEATURES else 6 if FEATURES & {"avx", "neon"} else 3  # sums that fit in registers
-_BLOCK_ROWS = 8 * PRODUCT_ROWS  # rows that share a panel while it is in the L1 cache
+_PANELS = 3 if "avx512f" in FEATURES else 1  # likewise
+_BLOCK_ROWS = 8 * PRODUCT_ROWS  # rows that share a panel while it is in the cache
 
 
 class Matrix:
@@ -39,26 +41,64 @@ class Matrix:
         return out
 
 
-@vector_code()
+@vector_code(types.int64)
 def multiply_tile(
-    emit: Emitter, rows: Pointer, offsets: Pointer, first: Value, panels: Pointer, panel: Value, out: Pointer
+    emit: Emitter,
+    rows: Pointer,
+    offsets: Pointer,
+    first: Value,
+    panels: Pointer,
+    panel: Value,
+    out: Pointer,
+    ahead: Pointer,
+) -> Value:
+    """Multiply by as many panels from `panel` on as the registers hold, and return how many.
+
+    Meanwhile a tile of float32 rows is fetched from `ahead`.
+    """
+    left = panels.shape[0] - panel
+    taken = left.minimum(_PANELS).where(left.differs(_PANELS + 1), (_PANELS + 1) // 2)  # a lone panel is slow
+    for count in range(1, _PANELS + 1):
+        with emit.when(taken.equals(count)):
+            _multiply_panels(emit, rows, offsets, first, panels, [panel + at for at in range(count)], out, ahead)
+    return taken
+
+
+def _multiply_panels(
+    emit: Emitter,
+    rows: Pointer,
+    offsets: Pointer,
+    first: Value,
+    panels: Pointer,
+    chosen: list[Value],
+    out: Pointer,
+    ahead: Pointer,
 ) -> None:
-    lanes = _PANEL_BYTES // (4 if panels.element == F32 else 8)
-    columns, depth = panels.row(panel), panels.shape[1] - 1
+    lanes, depth = _PANEL_BYTES // (4 if panels.element == F32 else 8), panels.shape[1] - 1
     # Past the last row, the tile repeats it.
     numbers = [(first + row).minimum(rows.shape[0] - 1) for row in range(PRODUCT_ROWS)]
-    sums = [Variable((columns + depth * lanes).load(lanes) + (offsets + row).load()) for row in numbers]
+
+    def columns(at: Value) -> list[Value]:
+        return [(panels.row(panel) + at * lanes).load(lanes) for panel in chosen]
+
+    sums = [[Variable(column + (offsets + row).load()) for column in columns(depth)] for row in numbers]
     with emit.loop(0, depth) as at:
-        column = (columns + at * lanes).load(lanes)
-        for row, total in zip(numbers, sums, strict=True):
-            total.value = column.multiply_add((rows.row(row) + at).load().to(panels.element), total.value)
-    for row, total in zip(numbers, sums, strict=True):
-        (out.row(row) + panel * lanes).store(total.value)
+        (ahead.view(F32) + at * PRODUCT_ROWS).prefetch()
+        loaded = columns(at)
+        for row, totals in zip(numbers, sums, strict=True):
+            factor = (rows.row(row) + at).load().to(panels.element)
+            for column, total in zip(loaded, totals, strict=True):
+                total.value = column.multiply_add(factor, total.value)
+    for row, totals in zip(numbers, sums, strict=True):
+        for panel, total in zip(chosen, totals, strict=True):
+            (out.row(row) + panel * lanes).store(total.value)
 
 
 @compiled
 def _multiply(rows: np.ndarray, offsets: np.ndarray, panels: np.ndarray, out: np.ndarray) -> None:
     for block in range(0, len(rows), _BLOCK_ROWS):
-        for panel in range(len(panels)):
+        panel = 0
+        while panel < len(panels):
             for first in range(block, min(block + _BLOCK_ROWS, len(rows)), PRODUCT_ROWS):
-                multiply_tile(rows, offsets, first, panels, panel, out)
+                taken = multiply_tile(rows, offsets, first, panels, panel, out, rows[first + PRODUCT_ROWS :])
+            panel += taken

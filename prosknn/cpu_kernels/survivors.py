@@ -1,4 +1,4 @@
-"""Ranking the rows of a strip whose bounds are within a query's search radius."""
+"""Ranking exactly the rows of a strip whose bounds are within a query's search radius."""
 
 import numpy as np
 from numba import types
@@ -11,7 +11,7 @@ from prosknn.cpu_kernels.dot_paths import DOT
 from prosknn.cpu_kernels.exact import offer, search_radius, squared_distance, take_query
 from prosknn.cpu_kernels.target import inlined, nonnegative
 from prosknn.cpu_kernels.vector_ir import F32, I8, I32, I64, Emitter, Pointer, Value, Variable, vector_code
-from prosknn.scanning import EXACT, NO_ROW, Neighbours, Queries, Rows
+from prosknn.scanning import NO_ROW, Neighbours, Queries, Rows
 
 _PLACE_MASK = STRIP_ROWS - 1
 _MASK_ROWS = _LOWEST = 2 * TILE_ROWS
@@ -41,19 +41,16 @@ def rank_survivors(
         return
     while filled and best.ids[q, nonnegative(filled - 1)] == NO_ROW:
         filled -= 1
-    exact = queries.precision == EXACT
-    measured = exact or queries.without_copies
-    if measured:
-        take_query(queries, q, query)
+    take_query(queries, q, query)
     many = lanes_within(bounds, slot, limit) >= _MANY_LANES
     while True:
         if many:
             _list_lowest(bounds, slot, count, shortlist)
             listed = _LOWEST
         else:
-            listed = _list_within(bounds, slot, count, limit, shortlist)
+            listed = list_within(bounds, slot, count, limit, shortlist)
         shortlist[listed] = shortlist[0]  # something for the last row to prefetch
-        for rank in range(min(listed, _EARLY_ROWS) if measured else 0):
+        for rank in range(min(listed, _EARLY_ROWS)):
             row = strip + (shortlist[rank] & _PLACE_MASK)
             prefetch(rows.values, row, _EARLY_BYTES)
             prefetch(rows.ids, row, 1)
@@ -63,11 +60,9 @@ def rank_survivors(
             rank += 1
             if bounds[slot, place] <= limit:
                 row, upcoming = nonnegative(strip + place), strip + (shortlist[rank] & _PLACE_MASK)
-                squared = squared_distance(rows, row, upcoming, query, cosine, queries.zero[q]) if measured else 0.0
+                squared = squared_distance(rows, row, upcoming, query, cosine, queries.zero[q])
                 if rows.ids[row] != queries.excluded[q] and not (queries.without_copies and squared == 0):
-                    offer(
-                        best, q, filled, squared if exact else max(np.float64(bounds[slot, place]), 0.0), rows.ids[row]
-                    )
+                    offer(best, q, filled, squared, rows.ids[row])
                     filled, limit = min(filled + 1, k), search_radius(queries, best, q, k)
             bounds[slot, place] = np.inf
         if not many:
@@ -76,7 +71,7 @@ def rank_survivors(
 
 
 @inlined
-def _list_within(bounds: np.ndarray, slot: int, count: int, limit: np.float32, shortlist: np.ndarray) -> int:
+def list_within(bounds: np.ndarray, slot: int, count: int, limit: np.float32, shortlist: np.ndarray) -> int:
     listed = 0
     for at in range(0, count, _MASK_ROWS):
         hits = _within(bounds, slot, at, count, limit)

@@ -166,8 +166,13 @@ class Pointer:
         operands = [self.view(kind).raw, I32(1), mask.raw, ir.Constant(kind, None)]
         return _call(self.builder, f"llvm.masked.load.{_suffix(kind)}.p0", kind, operands)
 
-    def store(self, value: Value) -> None:
-        self.builder.store(value.raw, self.view(value.raw.type).raw, align=1)
+    def store(self, value: Value, mask: Value | None = None) -> None:
+        kind = value.raw.type
+        if mask is None:
+            self.builder.store(value.raw, self.view(kind).raw, align=1)
+        else:
+            operands = [value.raw, self.view(kind).raw, I32(1), mask.raw]
+            _call(self.builder, f"llvm.masked.store.{_suffix(kind)}.p0", ir.VoidType(), operands)
 
     def prefetch(self) -> None:
         """Start to bring this cache line in. Harmless past the array's end."""

@@ -82,6 +82,34 @@ def vote_shares(voting: Voting, best: Neighbours, shares: np.ndarray) -> None:
             shares[q, label] /= total
 
 
+@inlined
+def _votes_for(voters: np.ndarray, label: int, count: int) -> int:
+    votes = 0
+    for rank in range(count):
+        votes += voters[rank] == label
+    return votes
+
+
+@inlined
+def _winner(
+    voting: Voting, best: Neighbours, q: int, scale: float, voters: np.ndarray, tally: np.ndarray
+) -> tuple[int, float]:
+    """The class, and its lead over the second as a share of the vote. `tally` is zeros before and after."""
+    total = 0.0
+    for rank in range(voting.k):
+        weight = weight_of(voting, best, q, rank, scale)
+        tally[nonnegative(voters[rank])] += weight
+        total += weight
+    label, top, second = voters[0], 0.0, 0.0
+    for rank in range(voting.k):
+        voter = nonnegative(voters[rank])
+        weight, tally[voter] = tally[voter], 0.0
+        second = max(second, min(top, weight))
+        label = voter if weight > top or (weight == top and voter < label) else label
+        top = max(top, weight)
+    return label, (top - second) / total
+
+
 @compiled
 def _count(
     voting: Voting,
@@ -101,30 +129,17 @@ def _count(
             continue
         for rank in range(tracked):
             voters[rank] = MIXED if best.ids[q, rank] == NO_ROW else voting.labels[nonnegative(best.ids[q, rank])]
-        total = 0.0
-        for rank in range(k):
-            weight = weight_of(voting, best, q, rank, scale)
-            tally[nonnegative(voters[rank])] += weight
-            total += weight
-        label, top, second = voters[0], 0.0, 0.0
-        for rank in range(k):
-            voter = nonnegative(voters[rank])
-            weight, tally[voter] = tally[voter], 0.0
-            second = max(second, min(top, weight))
-            label = voter if weight > top or (weight == top and voter < label) else label
-            top = max(top, weight)
-
-        # Once a majority lies nearer than any rival can come, the farther neighbours no longer matter.
-        agreeing, deciding = 0, 0
-        for rank in range(k):
-            deciding += 2 * agreeing <= k or voting.weights != UNIFORM
-            agreeing += voters[rank] == label
-        wider = agreeing
-        for rank in range(k, tracked):
-            wider += voters[rank] == label
-        nearest, neighbourhood, listed = 0, 0, nonnegative(voting.listed[label])
-        for rank in range(min(_NEAREST, tracked)):
-            nearest += voters[rank] == label
+        label, margin, agreeing = voters[0], 1.0, _votes_for(voters, voters[0], k)  # most votes are unanimous
+        deciding = k // 2 + 1 if voting.weights == UNIFORM else k
+        if agreeing < k:
+            label, margin = _winner(voting, best, q, scale, voters, tally)
+            agreeing, deciding = 0, 0
+            for rank in range(k):  # once a majority lies nearer than any rival can come, the rest no longer matter
+                deciding += 2 * agreeing <= k or voting.weights != UNIFORM
+                agreeing += voters[rank] == label
+        wider = _votes_for(voters, label, tracked) / tracked if tracked > k else 0.0
+        nearest, neighbourhood = _votes_for(voters, label, min(_NEAREST, tracked)), 0
+        listed = nonnegative(voting.listed[label])
         for lane in range(LANES):
             neighbourhood += voting.leaf_shares[listed, nonnegative(frontier.nearby[q, lane] & frontier.leaf_mask)]
         votes.answers[slot], votes.complete[slot] = label, True
@@ -138,9 +153,9 @@ def _count(
         distance = np.sqrt(kth)
         votes.predictors[0, slot] = distance / (distance + 1)  # points are scaled so that 1 is a typical length
         votes.predictors[1, slot] = (agreeing - 1) / max(k - 1, 1)
-        votes.predictors[2, slot] = (top - second) / total
+        votes.predictors[2, slot] = margin
         votes.predictors[3, slot] = np.sqrt(first / (upcoming + _TINY))
         votes.predictors[4, slot] = (upcoming - first) / (upcoming - first + kth + _TINY)
-        votes.predictors[5, slot] = wider / tracked if tracked > k else 0.0
+        votes.predictors[5, slot] = wider
         votes.predictors[6, slot] = nearest / _NEAREST
         votes.predictors[7, slot] = neighbourhood / (LANES * FULL_SHARE)

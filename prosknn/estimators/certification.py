@@ -48,9 +48,9 @@ class CalibratedRule(Generic[M]):
         """The loosest threshold that keeps the `wanted` bound: on a batch under `test`, or else on like queries."""
         calibration, risk, size = self.calibration, wanted.risk, self.calibration.size
         if wanted.confidence is None:
-            threshold = self.model.nominal(risk)
+            model, threshold = self.model.nominal(risk)
             rows = calibration.work[np.abs(calibration.thresholds - threshold).argmin()]
-            return Plan(replace(wanted, basis="uncalibrated"), float(rows), self.model, threshold)
+            return Plan(replace(wanted, basis="uncalibrated"), float(rows), model, threshold)
         at = calibration.last_within(test.allowed(size) if test else allowed_failures(size, risk, wanted.confidence))
         if at is None or calibration.cost[at] > self.exact_cost:
             return Plan(replace(wanted, sample_size=size), self.exact_rows)

@@ -1,6 +1,6 @@
 """The class-probability model: at each moment, the log-odds that the current class is the exact k-NN class."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -19,6 +19,7 @@ class ClassModel(StoppingModel):
     looks: Looks
     slopes: np.ndarray  # (moments, predictors)
     intercepts: np.ndarray  # (moments, classes); -inf at a moment that has no model, where nothing stops
+    leniency: np.ndarray  # (moments,) added to the log-odds to make the score
 
     @classmethod
     def fit(cls, traces: Traces, classes: int, prior: "ClassModel | None" = None) -> Self:
@@ -46,17 +47,24 @@ class ClassModel(StoppingModel):
             if prior and offset is not None:
                 slopes[moment] += prior.slopes[moment]
                 intercepts[moment] += prior.intercepts[moment]
-        return cls(traces.looks, slopes, intercepts)
+        return cls(traces.looks, slopes, intercepts, prior.leniency if prior else np.zeros(moments))
 
-    def only(self, kept: np.ndarray) -> "ClassModel":
+    def only(self, kept: np.ndarray, leniency: np.ndarray) -> "ClassModel":
         """The model of the flagged looks."""
-        return ClassModel(Looks(*(part[kept] for part in self.looks)), self.slopes[kept], self.intercepts[kept])
+        looks = Looks(*(part[kept] for part in self.looks))
+        return ClassModel(looks, self.slopes[kept], self.intercepts[kept], leniency)
 
     def renumbered(self, places: np.ndarray, classes: int) -> "ClassModel":
         """The same model with its classes at these places among more."""
         intercepts = np.full((len(self.intercepts), classes), -np.inf)
         intercepts[:, places] = self.intercepts
-        return ClassModel(self.looks, self.slopes, intercepts)
+        return replace(self, intercepts=intercepts)
+
+    def nominal(self, risk: float) -> tuple[StoppingModel, float]:
+        return replace(self, leniency=np.zeros_like(self.leniency)), super().nominal(risk)[1]
+
+    def score(self, moment: int, seen: Observation, log_odds: np.ndarray) -> np.ndarray:
+        return log_odds + self.leniency[moment]
 
     def log_odds(self, moment: int, seen: Observation) -> np.ndarray:
         return add_terms(self.intercepts[moment].take(seen.answers), self.slopes[moment], seen.predictors)

@@ -1,11 +1,12 @@
 """Which rows of a batch certify it."""
 
 import hashlib
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-_HASHED_VALUES, _FEWEST_HASHED_ROWS = 2**13, 16
+_HASHED_VALUES, _FEWEST_HASHED_ROWS = 2**10, 16
 
 
 class Pool(NamedTuple):
@@ -29,6 +30,6 @@ def _digest(rows: np.ndarray) -> int:
 
     Rows spread evenly over the batch stand for it, as hashing them all would take longer than labelling them.
     """
-    count = min(len(rows), max(_HASHED_VALUES // int(np.prod(rows.shape[1:])), _FEWEST_HASHED_ROWS))
+    count = min(len(rows), max(_HASHED_VALUES // math.prod(rows.shape[1:]), _FEWEST_HASHED_ROWS))
     values = np.ascontiguousarray(rows[np.linspace(0, len(rows) - 1, count).astype(np.int64)], "<f8") + 0.0  # no -0.0
     return int.from_bytes(hashlib.blake2b(values.data, digest_size=16).digest())

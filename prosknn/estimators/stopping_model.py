@@ -23,9 +23,9 @@ class StoppingModel(ABC):
     def score(self, moment: int, seen: Observation, log_odds: np.ndarray) -> np.ndarray:
         return log_odds
 
-    def nominal(self, risk: float) -> float:
-        """The paper's threshold, which trusts the model without calibration."""
-        return math.log((1 - risk) / risk)
+    def nominal(self, risk: float) -> tuple["StoppingModel", float]:
+        """The paper's score and threshold, which trust the model without calibration."""
+        return self, math.log((1 - risk) / risk)
 
     def failed(self, traces: Traces) -> np.ndarray:
         """Where stopping would count against the risk."""

@@ -97,6 +97,7 @@ class Collection:
         metadata |= {"unit": space.unit, "projected": space.projected, "index": self.index_name}
         metadata |= {
             "sketched": space.sketched,
+            "alignment": space.alignment,
             "numbered": self.numbered,
             **self.ordering._asdict(),
             "sketch_ordering": list(self.sketch_ordering),
@@ -168,6 +169,6 @@ def _restore_space(metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
     require(axes.shape[1] >= LEADING_AXES and axes.shape[1] % POINT_PADDING == 0, "its axes are incomplete")
     projected, sketched = bool(metadata["projected"]), bool(metadata["sketched"])
     require(not sketched or (not projected and axes.shape[1] <= width), "its sketch does not fit its points")
-    return Space(
-        row_shape, metadata["metric"], bool(metadata["znorm"]), radius, origin, unit, axes, projected, sketched
-    )
+    require(0 <= (alignment := float(metadata.get("alignment", 1))) <= 1, "its alignment is out of range")
+    metric, znorm = metadata["metric"], bool(metadata["znorm"])
+    return Space(row_shape, metric, znorm, radius, origin, unit, axes, projected, sketched, alignment)

@@ -1,5 +1,6 @@
 """Users' rows: checked, and read a block at a time so that they may be larger than memory."""
 
+import math
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -35,7 +36,7 @@ def as_rows(X: Any, row_shape: tuple[int, ...] | None = None) -> np.ndarray:
         raise InputError(
             f"These rows have {_in_words(rows.shape[1:])}, but the model was fitted on rows of {_in_words(row_shape)}."
         )
-    if (width := int(np.prod(rows.shape[1:]))) > MAX_COLUMNS:
+    if (width := math.prod(rows.shape[1:])) > MAX_COLUMNS:
         raise InputError(f"The rows have {width:,} columns, above the limit of {MAX_COLUMNS:,}.")
     return rows
 
@@ -54,7 +55,7 @@ def from_tensor(X: Any) -> Any:
 def as_floats(block: np.ndarray) -> np.ndarray:
     """A block of rows as a contiguous `(rows, width)` float32 or float64 array, whichever holds its type."""
     dtype = np.float32 if np.can_cast(block.dtype, np.float32) else np.float64
-    return read_only(np.require(block, dtype, ["C", "A"]).reshape(len(block), int(np.prod(block.shape[1:]))))
+    return read_only(np.require(block, dtype, ["C", "A"]).reshape(len(block), math.prod(block.shape[1:])))
 
 
 def check_values(values: np.ndarray, numbers: Sequence[int] | np.ndarray, row_shape: tuple[int, ...]) -> None:
@@ -77,7 +78,7 @@ def block_rows(width: int) -> int:
 
 def check_rows(rows: np.ndarray) -> bool:
     """Check every value, and say whether float32 holds them all without loss."""
-    narrow, size = True, block_rows(int(np.prod(rows.shape[1:])))
+    narrow, size = True, block_rows(math.prod(rows.shape[1:]))
     for start in range(0, len(rows), size):
         values = as_floats(rows[start : start + size])
         check_values(values, range(start, len(rows)), rows.shape[1:])
@@ -92,7 +93,7 @@ class Source:
     def __init__(self, new: np.ndarray, held: np.ndarray | None = None, positions: np.ndarray | None = None) -> None:
         """`positions` says where in `held` each number that was given out lies."""
         self._new = new
-        self.width = int(np.prod(new.shape[1:]))
+        self.width = math.prod(new.shape[1:])
         self._held = np.empty((0, self.width), np.float32) if held is None else held
         self._positions = np.empty(0, np.int32) if positions is None else positions
         if len(self) > MAX_ROWS:

@@ -6,6 +6,7 @@ the length of what is left. Filters then read a fraction of the columns. Where t
 can still rule out far rows, and is kept beside the point as its *sketch*.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -23,6 +24,7 @@ from prosknn.settings import Settings
 
 _SAMPLE_ROWS, _SAMPLE_VALUES = 32_768, 2**24
 _ORIGIN_ROWS = 4096
+_TAME_EXPONENT, _TAME_OFFSET = 60, 256
 _LARGEST_EXPONENT = 450  # the unit's square must stay finite
 
 
@@ -47,6 +49,7 @@ class Space:
     axes: np.ndarray  # (width, LEADING_AXES or more) float64: orthonormal columns, then zeros
     projected: bool
     sketched: bool = False  # the points are whole, and their projection is kept as well
+    alignment: float = 1.0  # what a rough look takes for the cosine between the parts of two rows that are off the axes
 
     @classmethod
     def fit(cls, source: Source, row_shape: tuple[int, ...], settings: Settings, rng: np.random.Generator) -> Self:
@@ -68,8 +71,7 @@ class Space:
         if warps:
             return space
         sample /= np.maximum(lengths, 3 * typical)[:, None]
-        axes, projected, sketched = choose_axes(sample, rng)
-        return replace(space, axes=axes, projected=projected, sketched=sketched)
+        return replace(space, **choose_axes(sample, rng)._asdict())
 
     @property
     def width(self) -> int:
@@ -95,7 +97,17 @@ class Space:
 
     @cached_property
     def _rough_projection(self) -> Projection:
-        return Projection(self.origin, self.unit, self.axes.astype(np.float32))
+        return Projection(self._rough_origin, self.unit, self.axes.astype(np.float32), self.alignment)
+
+    @cached_property
+    def _rough_centring(self) -> Projection:
+        return Projection(self._rough_origin, self.unit, self.axes[:, :0].astype(np.float32))
+
+    @property
+    def _rough_origin(self) -> np.ndarray:
+        """Estimates need only float32, unless the rows lie far from zero or at an extreme scale."""
+        is_tame = abs(math.log2(self.unit)) <= _TAME_EXPONENT and np.abs(self.origin).max() * self.unit <= _TAME_OFFSET
+        return self.origin.astype(np.float32) if is_tame else self.origin
 
     @cached_property
     def centring(self) -> Projection:
@@ -121,11 +133,12 @@ class Space:
         """`values` is `(rows, width)`, contiguous float32 or float64. Only EXACT points are fit for bounds."""
         values, affine = self.normalise(values)
         if self.projected or precision <= REFINED:
-            points, squared_norms = (self._projection if precision == EXACT else self._rough_projection).shortened(
-                values
-            )
+            projection = self._projection if precision == EXACT else self._rough_projection
+            points, squared_norms = projection.shortened(values)
             return Transformed(values, affine, points, points, squared_norms)
-        return Transformed(values, affine, *(self._projection if precision == EXACT else self.centring).whole(values))
+        return Transformed(
+            values, affine, *(self._projection if precision == EXACT else self._rough_centring).whole(values)
+        )
 
     def queries(self, transformed: Transformed, excluded: np.ndarray | None = None) -> Queries:
         # Rounding moves the distance between two points by less than e = 2^-17 of the query's length (more for very

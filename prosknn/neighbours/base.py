@@ -24,6 +24,7 @@ F = TypeVar("F", bound=Fitted)
 
 # Values are checked later, a block at a time, with errors that name the row and column.
 ARRAY_CHECKS: dict[str, Any] = {"allow_nd": True, "ensure_all_finite": False}
+_SETTINGS = {field.name for field in fields(Settings)} - {"seed"}
 
 
 class ProgressiveEstimator(BaseEstimator, Generic[F]):
@@ -64,18 +65,17 @@ class ProgressiveEstimator(BaseEstimator, Generic[F]):
         if not self.__sklearn_is_fitted__():  # spares a fitted one scikit-learn's slower check
             check_is_fitted(self)
         model = self._model
-        settings = self._settings(
-            int(self.random_state) if isinstance(self.random_state, Integral) else model.settings.seed
-        )
-        if settings == model.settings and settings.indexing == model.settings.indexing:
+        seed = int(self.random_state) if isinstance(self.random_state, Integral) else model.settings.seed
+        held, wanted = vars(model.settings), self._named_settings() | {"seed": seed}
+        if all(type(value) is type(held[name]) and value == held[name] for name, value in wanted.items()):
             return model
-        return self._adopt(model.under(settings, self._runtime()))._model
+        return self._adopt(model.under(self._settings(seed), self._runtime()))._model
 
     def _settings(self, seed: int | None) -> Settings:
         return Settings(seed=seed, **self._named_settings())
 
     def _named_settings(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(Settings) if hasattr(self, field.name)}
+        return {name: value for name, value in vars(self).items() if name in _SETTINGS}
 
     def _runtime(self) -> Runtime:
         return Runtime(self.device, self.n_jobs)

@@ -19,7 +19,7 @@ from prosknn.neighbours.training import Training
 from prosknn.scanning import NO_ROW, Observation
 from prosknn.search.devices import scanner_for
 from prosknn.search.exact import as_distances
-from prosknn.search.loop import Batch, Round, rounds
+from prosknn.search.loop import Batch, Going, Round, rounds
 from prosknn.search.stopping import PlanRule
 from prosknn.settings import Runtime
 
@@ -105,7 +105,8 @@ def follow(
     observer, begun = NeighbourObserver(metric, 1, k), False
     rule = PlanRule(collection, observer, plan, 1)
     rule.look_at(training.estimates.moments.tolist())  # an exact search would look less often
-    for state in rounds(collection, scanner, Batch(query), slice(0, 1), rule, pacer.stops if pacer else None):
+    steps, pace = range(len(rule.moments)), pacer.stops if pacer else None
+    for state in rounds(collection, scanner, Batch(query), Going.at_start(1), rule, steps, pace):
         is_due = begun and pacer is not None and pacer.is_due
         if not (is_due or (state.is_moment and state.best.ids[0, -1] != NO_ROW)):
             continue

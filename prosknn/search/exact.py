@@ -62,9 +62,11 @@ def measured(collection: Collection, batch: Batch, ids: np.ndarray, runtime: Run
     space, found = collection.space, Neighbours.empty(*ids.shape)
 
     def measure(block: slice) -> None:
-        queries = space.queries(space.transform(batch.part(block).values(space.row_shape), CODES))
+        queries = space.queries(batch.part(block).transformed(space, CODES)[1])
         best = Neighbours(found.squared[block], found.ids[block])
-        refiner_for(collection, queries, best).refine(ids[block], np.arange(len(best.ids), dtype=np.int32))
+        refiner_for(collection, queries, best).refine(
+            ids[block], np.arange(len(best.ids), dtype=np.int32), ids.shape[1]
+        )
 
     for_blocks(measure, batch.size, even_size(batch.size, block_rows(space.width), runtime.threads), runtime)
     return found

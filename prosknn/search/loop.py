@@ -9,6 +9,7 @@ A search is progressive in precision too. Its first moments may rank rows by est
 that are left then start again from their first leaf, at the next precision.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,10 +19,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from prosknn.cpu_kernels.frontier import Frontier, find_finished
+from prosknn.cpu_kernels.projection import CLAMP
 from prosknn.index.collection import Collection
 from prosknn.index.source import as_floats, check_values
-from prosknn.index.space import Transformed
-from prosknn.scanning import REFINED, SKETCH, Neighbours, Queries, Scanner, read_only
+from prosknn.index.space import Space, Transformed
+from prosknn.scanning import EXACT, REFINED, SKETCH, Neighbours, Queries, Scanner, read_only
 from prosknn.search.devices import scanner_for, smallest_gpu_block
 from prosknn.search.stages import Stage
 from prosknn.settings import Runtime
@@ -29,7 +31,9 @@ from prosknn.threads import even_size, for_blocks
 
 _BLOCK_BYTES = 2**27  # per thread: this bounds a search's memory, whatever the batch
 _BLOCK_COST = 2e11  # about two seconds, so that progress shows and Ctrl-C is heard
-_LOOK_COST, _QUERY_COST = 1.5e7, 1e5  # a block with less work than its looks take in Python is not worth a thread
+STAGE_COST, ROUND_COST = 5e7, 2e7  # in Python, for a whole block. With less work than that, it is not worth a thread
+_QUERY_COST = 1e5  # whatever is scanned
+_LATE_SHARE = 0.25  # of the rows: what a query is taken to scan if no rough look has settled it
 _BRIEF_BLOCK_COST = 4e9  # under a tenth of a second
 _FEWEST_QUERIES = 192  # in a block; with fewer, each leaf is read for too few of them
 _CACHE_BYTES, _CACHED_BLOCK_COST = 2**18, 1e9  # points that stay in L2, if that leaves a block 10 ms of work
@@ -56,11 +60,15 @@ class Batch(NamedTuple):
             return self._replace(rows=self.rows[queries], excluded=excluded, first_row=self.first_row + queries.start)
         return self._replace(chosen=queries, excluded=excluded)
 
-    def values(self, row_shape: tuple[int, ...]) -> np.ndarray:
-        """Checked, and as floats."""
+    def transformed(self, space: Space, precision: int) -> tuple[np.ndarray, Transformed]:
+        """Checked and as floats, and in every form."""
         values = as_floats(self.rows if self.chosen is None else self.rows[self.chosen])
-        check_values(values, self.first_row + (np.arange(self.size) if self.chosen is None else self.chosen), row_shape)
-        return values
+        rows = space.transform(values, precision)
+        # Unless it is normalised away, an unusable value is clamped, which spares most blocks a pass to look for one.
+        if space.groups or rows.squared_norms.max() >= CLAMP**2:
+            numbers = np.arange(self.size) if self.chosen is None else self.chosen
+            check_values(values, self.first_row + numbers, space.row_shape)
+        return values, rows
 
 
 @dataclass
@@ -73,6 +81,7 @@ class Round:
     batch: Batch  # the block's queries
     positions: np.ndarray  # of those queries in the whole batch
     active: np.ndarray  # int32 positions in the block
+    going_on: np.ndarray  # those that the rule has not stopped
     queries: Queries
     best: Neighbours
     scale: float  # from `best.squared` to squared distances: estimates are between points
@@ -85,6 +94,35 @@ class Round:
         finished = np.empty(len(self.active), np.bool_)
         find_finished(self.frontier, self.queries, self.best, self.active, self.k, finished)
         return finished
+
+
+class Going(NamedTuple):
+    """Queries that have not stopped, with their work so far."""
+
+    positions: np.ndarray  # in the batch, ascending
+    leaves_visited: np.ndarray
+    rows_scanned: np.ndarray
+
+    @classmethod
+    def at_start(cls, size: int) -> "Going":
+        return cls(np.arange(size), *np.zeros((2, size), np.int64))
+
+    @classmethod
+    def joined(cls, parts: list["Going"]) -> "Going":
+        return cls(*map(np.concatenate, zip(*sorted(parts, key=lambda part: part.positions[:1].tolist()), strict=True)))
+
+    @classmethod
+    def after(cls, state: Round) -> "Going":
+        return cls(state.positions, state.frontier.leaves_visited, state.frontier.rows_scanned).part(state.going_on)
+
+    @property
+    def selection(self) -> slice | np.ndarray:
+        """A slice where that will do, as it spares a copy of the rows."""
+        first, last = int(self.positions[0]), int(self.positions[-1])
+        return slice(first, last + 1) if last - first < len(self.positions) else self.positions
+
+    def part(self, queries: slice | np.ndarray) -> "Going":
+        return Going(*(column[queries] for column in self))
 
 
 class StoppingRule(Protocol):
@@ -115,58 +153,86 @@ def exact_moments(leaves: int) -> list[int]:
 
 
 def search(collection: Collection, batch: Batch, rule: StoppingRule, runtime: Runtime, stage: str = "") -> None:
-    scanner = scanner_for(collection, runtime.device)
+    """The queries that the rough looks leave are pooled, as each block's few would read the leaves all over again."""
+    scanner, total = scanner_for(collection, runtime.device), batch.size
+    rough, left = len(rule.precisions) - rule.precisions.count(EXACT), list[Going]()
 
-    def run(block: slice) -> None:
-        for _ in rounds(collection, scanner, batch, block, rule):
-            pass
+    def take(going: Going, steps: range, expected_rows: float) -> None:
+        def run(block: slice) -> int:
+            (last,) = deque(rounds(collection, scanner, batch, going.part(block), rule, steps), maxlen=1)
+            left.append(Going.after(last))
+            return block.stop - block.start - len(last.going_on)
 
-    query_cost = rule.expected_rows * collection.row_cost + 1
-    on_gpu = runtime.device.startswith("cuda")
-    largest = largest_block(collection, rule.expected_rows, rule.tracked, runtime.device)
-    worthwhile = int(len(rule.moments) * _LOOK_COST / (query_cost + _QUERY_COST))
-    smallest = smallest_gpu_block(collection, rule.expected_rows) if on_gpu else worthwhile
-    size = even_size(batch.size, largest, runtime.threads, smallest)
-    brief = _on_cpu_codes(collection, runtime.device) and size * query_cost <= _BRIEF_BLOCK_COST
-    for_blocks(run, batch.size, size, runtime, stage, brief)
+        size = len(going.positions)
+        shown = runtime.for_chunk(total - size, total)
+        step, brief = _block_size(collection, size, len(steps), expected_rows, rule.tracked, runtime)
+        for_blocks(run, size, step, shown, stage, brief)
+
+    take(Going.at_start(total), range(rough or len(rule.moments)), rule.expected_rows)
+    if any(len(part.positions) for part in left):
+        take(
+            Going.joined(left),
+            range(rough, len(rule.moments)),
+            max(rule.expected_rows, _LATE_SHARE * collection.n_rows),
+        )
 
 
 def rounds(
     collection: Collection,
     scanner: Scanner,
     batch: Batch,
-    block: slice,
+    going: Going,
     rule: StoppingRule,
+    steps: range,
     pace: Callable[[Frontier, int, int], Iterator[int]] | None = None,
 ) -> Iterator[Round]:
-    """Search one block, yielding each round once the rule has seen it.
+    """Take one block through some of the rule's moments, yielding each round once the rule has seen it.
 
     `pace` gives stops on the way from one moment to the next. Those are yielded too, but the rule does not see them.
     """
-    space, batch, positions = collection.space, batch.part(block), np.arange(block.start, block.stop)
-    values, work, rows = batch.values(space.row_shape), np.zeros((2, 1), np.int64), None
-    for precision, steps in groupby(range(len(rule.moments)), rule.precisions.__getitem__):
-        if rows is None or precision != REFINED:  # REFINED reuses the sketches
+    space, batch = collection.space, batch.part(going.selection)
+    values, rows = batch.transformed(space, rule.precisions[steps[0]])
+    for precision, group in groupby(steps, rule.precisions.__getitem__):
+        own = list(group)
+        if own[0] > steps[0] and precision == REFINED:  # it reuses the sketches
+            rows = Transformed(*space.normalise(values), *rows[2:])
+        elif own[0] > steps[0]:
             rows = space.transform(values, precision)
-        queries = space.queries(rows, batch.excluded)._replace(without_copies=batch.without_copies)
-        stage, notes = Stage(collection, scanner, rows, queries, precision, rule.tracked), dict[str, Any]()
+        queries = space.queries(rows, batch.excluded)._replace(without_copies=batch.without_copies, precision=precision)
+        stage, notes = Stage(collection, scanner, rows, queries, rule.tracked, rule.moments[own[-1]]), dict[str, Any]()
         frontier, active = stage.frontier, np.arange(batch.size, dtype=np.int32)
-        frontier.leaves_visited[:], frontier.rows_scanned[:] = work
-        for step in steps:
+        frontier.leaves_visited[:], frontier.rows_scanned[:] = going.leaves_visited, going.rows_scanned
+        for step in own:
             moment = rule.moments[step]
             for stop in pace(frontier, stage.passed, moment) if pace else [moment]:
                 stage.advance(active, stop)
                 parts = stage.queries, stage.best, stage.scale, frontier, notes
-                state = Round(step - (stop < moment), stop == moment, rule.k, batch, positions, active, *parts)
+                state = Round(
+                    step - (stop < moment), stop == moment, rule.k, batch, going.positions, active, active, *parts
+                )
                 if state.is_moment:
-                    active = active[~rule.stops(state)]
+                    state.going_on = active = active[~rule.stops(state)]
                 yield state
-            if not len(active):
+            if not len(active) or step == steps[-1]:
                 return
-        batch, positions, values = batch.part(active), positions[active], read_only(values[active])
+        batch, going, values = batch.part(active), Going.after(state), read_only(values[active])
         if precision == SKETCH:
-            rows = Transformed(*space.normalise(values), *(form[active] for form in rows[2:]))
-        work = np.array([frontier.leaves_visited[active], frontier.rows_scanned[active]])
+            rows = Transformed(*rows[:2], *(form[active] for form in rows[2:]))
+
+
+def _block_size(
+    collection: Collection, queries: int, looks: int, expected_rows: float, tracked: int, runtime: Runtime
+) -> tuple[int, bool]:
+    """And whether such blocks are brief."""
+    query_cost, largest = (
+        expected_rows * collection.row_cost + _QUERY_COST,
+        largest_block(collection, expected_rows, tracked, runtime.device),
+    )
+    if runtime.device.startswith("cuda"):
+        return even_size(queries, largest, runtime.threads, smallest_gpu_block(collection, expected_rows)), False
+    worthwhile = int(queries * query_cost / (STAGE_COST + looks * ROUND_COST))
+    size = even_size(queries, largest, max(1, min(runtime.threads, worthwhile)))
+    return size, _on_cpu_codes(collection, runtime.device) and size * query_cost <= _BRIEF_BLOCK_COST
 
 
 def largest_block(collection: Collection, expected_rows: float, tracked: int, device: str) -> int:

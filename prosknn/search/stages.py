@@ -1,5 +1,8 @@
 """One block of queries at one precision: their points, their visit order and their best rows so far."""
 
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
 
 from prosknn.cpu_kernels.boxes import Boxes, Intervals
@@ -9,10 +12,13 @@ from prosknn.index.collection import Collection
 from prosknn.index.space import Transformed
 from prosknn.scanning import EXACT, REFINED, SKETCH, Neighbours, Queries, Scanner
 
+_SHORTEST, _LONGER = 1.0, 0.6  # times the rows tracked: at first, and with each doubling of the leaves
+_OPENINGS = {True: (4, 32, 256), False: (2, 16)}  # by whether leaves are pruned
 
-def short_list(tracked: int) -> int:
-    """The rows that a REFINED look ranks exactly."""
-    return 2 * tracked + 4
+
+def short_list(tracked: int, moment: Any) -> Any:
+    """The rows that a REFINED look ranks exactly. Queries that get far are the doubtful ones, and get more."""
+    return 4 + np.ceil(tracked * (_SHORTEST + _LONGER * np.log2(moment))).astype(np.int64)
 
 
 class Stage:
@@ -22,38 +28,47 @@ class Stage:
         scanner: Scanner,
         rows: Transformed,
         queries: Queries,
-        precision: int,
         tracked: int,
+        last_moment: int,
     ) -> None:
-        """`rows` and `queries` are the block at this precision."""
+        """`rows` and `queries` are the block at the precision of `queries`."""
+        precision = queries.precision
         self._starts, self.passed, self._refiner = collection.rows.leaf_starts, 0, None
         size, leaves, index = len(rows.points), collection.n_leaves, collection.index
-        self.queries, self.best = queries._replace(precision=precision), Neighbours.empty(size, tracked)
+        self.queries, self.best = queries, Neighbours.empty(size, tracked)
         priorities = (collection.sketch_centres if precision <= REFINED else collection.centres).priorities(rows)
         self.scale = 1.0 if precision in (REFINED, EXACT) else collection.space.unit**-2
         self._scanned, self._prunes = (self.queries, self.best), precision == EXACT
         if precision == EXACT:
             self.frontier = open_frontier(priorities, index.intervals(rows), index.boxes, leaves)
         else:  # so few leaves are visited that no box is tried
-            no_intervals, no_boxes = (np.empty((2, count, 0), np.float32) for count in (size, leaves))
-            self.frontier = open_frontier(priorities, Intervals(*no_intervals), Boxes.between(*no_boxes), leaves)
+            no_intervals = np.empty((size, 0), np.float32)
+            self.frontier = open_frontier(priorities, Intervals(no_intervals, no_intervals), _no_boxes(leaves), leaves)
             estimated = self.queries._replace(stretch=1.0, slack=np.zeros(size))  # in the units of points
             if precision == REFINED:
                 self._refiner = refiner_for(collection, queries, self.best)
-                self._scanned = estimated._replace(precision=SKETCH), Neighbours.empty(size, short_list(tracked))
+                self._scanned = (
+                    estimated._replace(precision=SKETCH),
+                    Neighbours.empty(size, short_list(tracked, last_moment)),
+                )
             else:
                 self.queries, self._scanned = estimated, (estimated, self.best)
         self._scan = scanner.start(*self._scanned)
 
     def advance(self, active: np.ndarray, moment: int) -> None:
         """Scan the active queries' leaves up to this position of their visit order."""
-        # Boxes and sketches rule out little until the search radius is tight, so a long first stretch starts short.
-        opening = [stop for stop in (2, 8) if self._prunes and not self.passed and stop <= moment // 4]
+        # Little is ruled out until the search radius is tight, so a long stretch starts short.
+        opening = [stop for stop in _OPENINGS[self._prunes] if 2 * self.passed < stop <= moment // 8]
         for stop in (*opening, moment):
             self._scan(next_pairs(self.frontier, *self._scanned, active, range(self.passed, stop), self._starts))
             self.passed = stop
         if self._refiner:
-            self._refiner.refine(self._scanned[1].ids, active)
+            self._refiner.refine(self._scanned[1].ids, active, short_list(self.best.ids.shape[1], moment))
+
+
+@lru_cache(16)
+def _no_boxes(leaves: int) -> Boxes:
+    return Boxes.between(*np.empty((2, leaves, 0), np.float32))
 
 
 def refiner_for(collection: Collection, queries: Queries, best: Neighbours) -> Refiner:

@@ -11,7 +11,7 @@ from prosknn.scanning import CODES, EXACT, REFINED, SKETCH
 from prosknn.search.devices import scanner_for
 from prosknn.search.exact import own_rows
 from prosknn.search.looks import every_look
-from prosknn.search.loop import Batch, rounds
+from prosknn.search.loop import Batch, Going, rounds
 from prosknn.settings import Runtime
 from tests import naive
 from tests.cases import embeddings
@@ -36,7 +36,9 @@ def best_rows(collection, batch, precision, tracked=4):
             return np.zeros(len(state.active), bool)
 
     Everything.tracked = tracked
-    *_, last = rounds(collection, scanner_for(collection, "cpu"), batch, slice(0, batch.size), Everything())
+    *_, last = rounds(
+        collection, scanner_for(collection, "cpu"), batch, Going.at_start(batch.size), Everything(), range(2)
+    )
     return last.best
 
 

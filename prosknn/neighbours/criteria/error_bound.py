@@ -73,8 +73,8 @@ class _ErrorRarity(SearchModel):
         rarity = self.estimates.family_wise_model.lookup(self._rarity[moment], seen.predictors[0])
         return (1 + np.exp(np.minimum(log_odds, _SURE))) * rarity
 
-    def nominal(self, risk: float) -> float:
-        return 1 / risk
+    def nominal(self, risk: float) -> tuple[SearchModel, float]:
+        return self, 1 / risk
 
     def failed(self, traces: Any) -> np.ndarray:
         return traces.error > self._epsilon

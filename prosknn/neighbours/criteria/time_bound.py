@@ -53,5 +53,5 @@ class _Overtime(SearchModel):
     def score(self, moment: int, seen: Observation, log_odds: np.ndarray) -> np.ndarray:
         return np.log(self.looks.moments[moment]) - self.estimates.time_model.log_leaves(seen.predictors[1], self._line)
 
-    def nominal(self, risk: float) -> float:
-        return 0.0
+    def nominal(self, risk: float) -> tuple[SearchModel, float]:
+        return self, 0.0
