@@ -40,6 +40,12 @@ def model_arrays(model: ClassModel) -> dict[str, np.ndarray]:
     return model.looks._asdict() | {"slopes": model.slopes, "intercepts": model.intercepts, "leniency": model.leniency}
 
 
+def saved_model(looks: Looks, slopes: np.ndarray, intercepts: np.ndarray, leniency: np.ndarray | None) -> ClassModel:
+    """An older one has fewer predictors and no leniency, and scores as it always did."""
+    slopes = np.pad(slopes, [(0, 0), (0, len(PREDICTORS) - slopes.shape[1])])
+    return ClassModel(looks, slopes, intercepts, np.zeros(len(slopes)) if leniency is None else leniency)
+
+
 def store_rule(rule: ClassRule) -> Stored:
     counts = {name: array for name, array in vars(rule.calibration).items() if name != "size"}
     metadata = {"size": rule.calibration.size} | {name: getattr(rule, name) for name in (*_COSTS, "on_queries")}
@@ -53,10 +59,10 @@ def restore_rule(stored: Stored, collection: Collection, classes: int) -> ClassR
     moments = expect(arrays, "rule_moments", (None,), np.int64)
     looks = Looks(moments, expect(arrays, "rule_precisions", moments.shape, np.int64))
     require(can_take(collection, looks), "its rule does not fit its leaves")
-    slopes = expect(arrays, "rule_slopes", (len(moments), len(PREDICTORS)), np.float64)
+    slopes = expect(arrays, "rule_slopes", (len(moments), None), np.float64)
     intercepts = expect(arrays, "rule_intercepts", (len(moments), classes), np.float64)
-    leniency = expect({"rule_leniency": np.zeros(len(moments))} | arrays, "rule_leniency", moments.shape, np.float64)
-    model = ClassModel(looks, slopes, intercepts, leniency)
+    leniency = expect(arrays, "rule_leniency", moments.shape, np.float64) if "rule_leniency" in arrays else None
+    model = saved_model(looks, slopes, intercepts, leniency)
     thresholds = expect(arrays, "rule_thresholds", (None,), np.float64)
     failures = expect(arrays, "rule_failures", thresholds.shape, np.int64)
     work, cost = (expect(arrays, name, thresholds.shape, np.float64) for name in ("rule_work", "rule_cost"))

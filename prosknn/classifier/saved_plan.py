@@ -6,7 +6,7 @@ from dataclasses import asdict
 
 import numpy as np
 
-from prosknn.classifier.class_rule import model_arrays
+from prosknn.classifier.class_rule import model_arrays, saved_model
 from prosknn.errors import ModelError
 from prosknn.estimators.certificate import Certificate
 from prosknn.estimators.class_model import ClassModel
@@ -39,8 +39,7 @@ def plan_from_bytes(data: bytes) -> Plan:
         class_model = None
         if (moments := arrays.get("moments")) is not None:
             looks = Looks(moments, arrays["precisions"]) if metadata["version"] > 1 else Looks.exact(moments)
-            leniency = arrays.get("leniency", np.zeros(len(moments)))
-            class_model = ClassModel(looks, arrays["slopes"], arrays["intercepts"], leniency)
+            class_model = saved_model(looks, arrays["slopes"], arrays["intercepts"], arrays.get("leniency"))
         certificate, (sampled, labels, visited, scanned) = Certificate(**metadata["certificate"]), arrays["sample"]
         sample = Answers.empty(len(sampled))._replace(answers=labels, leaves_visited=visited, rows_scanned=scanned)
         return Plan(certificate, metadata["rows"], class_model, float(arrays["threshold"]), sampled, sample)

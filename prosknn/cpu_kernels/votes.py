@@ -3,16 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import types
 
 from prosknn.cpu_kernels.exact import search_radius
 from prosknn.cpu_kernels.frontier import Frontier, rival_in_radius
 from prosknn.cpu_kernels.keys import END, LANES, key_value
 from prosknn.cpu_kernels.target import compiled, inlined, nonnegative
+from prosknn.cpu_kernels.vector_ir import F32, I32, Emitter, Pointer, Value, vector_code
 from prosknn.scanning import EXACT, NO_ROW, Neighbours, Observation, Queries
 
 MIXED = -1
 UNIFORM, DISTANCE, SOFTMAX = range(3)  # as in `settings.WEIGHTS`
-# Saved rules hold a slope for each, in this order.
+# Saved rules hold a slope for each, in this order. New ones go last, and older rules give them a slope of 0.
 PREDICTORS = (
     "distance",  # to the k-th neighbour (the paper's)
     "agreement",  # (votes for the class - 1) / (k - 1) (the paper's), and 0 at k = 1
@@ -22,9 +24,12 @@ PREDICTORS = (
     "wider agreement",  # among all the tracked neighbours, when they are more than k
     "nearest agreement",  # among the three nearest
     "neighbourhood",  # the class's share of the rows in nearby leaves, scanned or not
+    "fragility",  # one over the number of new rival neighbours that would overturn the vote
+    "rivals ahead",  # other classes' share of the nearby leaves yet to be scanned, the nearest counting most
 )
 FULL_SHARE = 255
 _NEAREST = 3
+_FAINTEST = 1000  # rivals ahead are on a logarithmic scale down to one in this many
 _TINY = 1e-30
 
 
@@ -47,7 +52,18 @@ def count_votes(
     proven, complete = np.zeros((2, size), np.bool_)
     votes = Observation(np.zeros(size, np.int32), proven, complete, np.zeros((len(PREDICTORS), size)))
     voters = np.empty(best.ids.shape[1], np.int32)
-    _count(voting, frontier, queries, best, scale, active, np.zeros(voting.classes), voters, votes)
+    _count(
+        voting,
+        frontier,
+        queries,
+        best,
+        scale,
+        active,
+        np.zeros(voting.classes),
+        voters,
+        np.empty(LANES, np.int32),
+        votes,
+    )
     return votes
 
 
@@ -91,23 +107,43 @@ def _votes_for(voters: np.ndarray, label: int, count: int) -> int:
 
 
 @inlined
-def _winner(
+def _count_split(
     voting: Voting, best: Neighbours, q: int, scale: float, voters: np.ndarray, tally: np.ndarray
-) -> tuple[int, float]:
-    """The class, and its lead over the second as a share of the vote. `tally` is zeros before and after."""
-    total = 0.0
-    for rank in range(voting.k):
+) -> tuple[int, float, int]:
+    """The class, its lead as a share of the vote, and how many of the last voters would have to join the second.
+
+    `tally` is zeros before and after.
+    """
+    k, total = voting.k, 0.0
+    for rank in range(k):
         weight = weight_of(voting, best, q, rank, scale)
         tally[nonnegative(voters[rank])] += weight
         total += weight
-    label, top, second = voters[0], 0.0, 0.0
-    for rank in range(voting.k):
-        voter = nonnegative(voters[rank])
-        weight, tally[voter] = tally[voter], 0.0
-        second = max(second, min(top, weight))
-        label = voter if weight > top or (weight == top and voter < label) else label
-        top = max(top, weight)
-    return label, (top - second) / total
+    label, rival, top, second = voters[0], voters[0], 0.0, 0.0
+    for rank in range(k):
+        voter = voters[rank]
+        weight, tally[nonnegative(voter)] = tally[nonnegative(voter)], 0.0
+        if weight > top or (weight == top and voter < label):
+            label, rival, top, second = voter, label, weight, top
+        elif weight > second or (weight == second > 0 and voter < rival):
+            rival, second = voter, weight
+    lead, rank = top - second, k
+    while rank and (lead > 0 or (lead == 0 and label < rival)):
+        rank -= 1
+        lead -= weight_of(voting, best, q, rank, scale) * (1 + (voters[rank] == label) - (voters[rank] == rival))
+    return label, (top - second) / total, max(k - rank, 1)
+
+
+@vector_code(types.float32)
+def _rivals_ahead(
+    emit: Emitter, nearby: Pointer, q: Value, upcoming: Value, shares: Pointer, first: Value, kth: Value
+) -> Value:
+    keys, radius = nearby.row(q).load(LANES), kth.to(F32).spread(LANES)
+    nearness = radius / (radius + (keys.view(F32) - first.to(F32)))
+    nearness = nearness.where((keys >= upcoming.to(I32)) & (keys < END) & (nearness > 0.01), 0)  # or it would underflow
+    for _ in range(3):
+        nearness *= nearness
+    return (nearness * (-shares.load(LANES) + FULL_SHARE).to(F32)).sum() * (1 / FULL_SHARE)
 
 
 @compiled
@@ -120,6 +156,7 @@ def _count(
     active: np.ndarray,
     tally: np.ndarray,
     voters: np.ndarray,
+    shares: np.ndarray,
     votes: Observation,
 ) -> None:
     k, tracked = voting.k, len(voters)
@@ -130,9 +167,9 @@ def _count(
         for rank in range(tracked):
             voters[rank] = MIXED if best.ids[q, rank] == NO_ROW else voting.labels[nonnegative(best.ids[q, rank])]
         label, margin, agreeing = voters[0], 1.0, _votes_for(voters, voters[0], k)  # most votes are unanimous
-        deciding = k // 2 + 1 if voting.weights == UNIFORM else k
+        overturning, deciding = (k + 1) // 2, k // 2 + 1 if voting.weights == UNIFORM else k
         if agreeing < k:
-            label, margin = _winner(voting, best, q, scale, voters, tally)
+            label, margin, overturning = _count_split(voting, best, q, scale, voters, tally)
             agreeing, deciding = 0, 0
             for rank in range(k):  # once a majority lies nearer than any rival can come, the rest no longer matter
                 deciding += 2 * agreeing <= k or voting.weights != UNIFORM
@@ -141,7 +178,8 @@ def _count(
         nearest, neighbourhood = _votes_for(voters, label, min(_NEAREST, tracked)), 0
         listed = nonnegative(voting.listed[label])
         for lane in range(LANES):
-            neighbourhood += voting.leaf_shares[listed, nonnegative(frontier.nearby[q, lane] & frontier.leaf_mask)]
+            shares[lane] = voting.leaf_shares[listed, nonnegative(frontier.nearby[q, lane] & frontier.leaf_mask)]
+            neighbourhood += shares[lane]
         votes.answers[slot], votes.complete[slot] = label, True
         if queries.precision == EXACT:
             limit = search_radius(queries, best, q, deciding)
@@ -151,6 +189,7 @@ def _count(
         first = np.float64(key_value(frontier.first[q]))
         upcoming = first if frontier.upcoming[q] == END else np.float64(key_value(frontier.upcoming[q]))
         distance = np.sqrt(kth)
+        rivals = _rivals_ahead(frontier.nearby, q, frontier.upcoming[q], shares, first, kth + _TINY)
         votes.predictors[0, slot] = distance / (distance + 1)  # points are scaled so that 1 is a typical length
         votes.predictors[1, slot] = (agreeing - 1) / max(k - 1, 1)
         votes.predictors[2, slot] = margin
@@ -159,3 +198,5 @@ def _count(
         votes.predictors[5, slot] = wider
         votes.predictors[6, slot] = nearest / _NEAREST
         votes.predictors[7, slot] = neighbourhood / (LANES * FULL_SHARE)
+        votes.predictors[8, slot] = 1 / overturning
+        votes.predictors[9, slot] = np.log(1 + _FAINTEST * rivals) / 10 if rivals else 0.0

@@ -23,7 +23,8 @@ M = TypeVar("M", bound=StoppingModel)
 
 _FIRST_SHARE = 0.8  # of `1 - confidence`; the second test has the rest
 _WORTHWHILE = 0.8  # of the work that it would replace; any closer, and the estimate's own error could make it a loss
-TEST_COST, FIT_COST = 1.5e7, 2e8  # for each look, whatever the sample, in the units of Collection.row_cost
+TEST_COST, FIT_COST = 5e7, 2e8  # for each look, whatever the sample, in the units of Collection.row_cost
+_REFIT_COST = 1e9  # likewise, with its two more samples; it is in Python, and keeps every thread waiting
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ def _with_prior(wanted: Certificate, method: Method, prior: CalibratedRule[Any],
     plan, costs, more = seen.plan(wanted, first), (seen.trace_cost, seen.exact_cost), max(FEWEST_TO_FIT - size, 0)
     second = second._replace(rest=second.batch - size - more)
     work = second.rest * seen.cost_of(plan)
-    refitting = more * seen.trace_cost + len(traces.moments) * FIT_COST / method.row_cost
+    refitting = more * seen.trace_cost + len(traces.moments) * _REFIT_COST / method.row_cost
     if more >= sample.left or refitting > _WORTHWHILE * work:
         return plan
     # A refit is hoped to win back half of what this batch costs beyond the queries that the model knows.

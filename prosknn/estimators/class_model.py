@@ -12,6 +12,7 @@ from prosknn.scanning import Observation
 _TRACES_PER_CLASS = 30  # a class gets a term of its own from this many traces on
 _MOST_CLASS_TERMS = 32
 _FEWEST_TRACES = 20  # a moment with fewer open traces keeps the model of the moment before
+_TELLING_ERRORS = 400  # the fewer of these a look has, the closer its slopes are held to those of the look before
 
 
 @dataclass(frozen=True)
@@ -23,30 +24,32 @@ class ClassModel(StoppingModel):
 
     @classmethod
     def fit(cls, traces: Traces, classes: int, prior: "ClassModel | None" = None) -> Self:
-        """A few hundred traces hold too few wrong labels to fit on alone, so a refit starts from a `prior`."""
-        from prosknn.estimators.logistic import fit_logistic
+        """Wrong labels are often too few to fit on alone. So a look starts from a `prior`, or from the look before."""
+        from prosknn.estimators.logistic import FREE_INTERCEPT, fit_logistic
 
         moments, count, _ = traces.predictors.shape
-        slopes, intercepts = np.zeros((moments, count)), np.full((moments, classes), -np.inf)
-        right, earlier = ~traces.wrong, prior.replay(traces) if prior else None
+        slopes, intercepts, right = np.zeros((moments, count)), np.full((moments, classes), -np.inf), ~traces.wrong
         for moment, undecided in enumerate(traces.open):
+            if prior and np.isfinite(prior.intercepts[moment]).any():
+                slopes[moment], intercepts[moment] = prior.slopes[moment], prior.intercepts[moment]
+            elif moment:
+                slopes[moment], intercepts[moment] = slopes[moment - 1], intercepts[moment - 1]
             if undecided.sum() < _FEWEST_TRACES:
-                if moment:
-                    slopes[moment], intercepts[moment] = slopes[moment - 1], intercepts[moment - 1]
                 continue
             labels = traces.answers[moment, undecided]
             sizes = np.bincount(labels, minlength=classes)
             common = np.argsort(-sizes, kind="stable")[:_MOST_CLASS_TERMS]
             common = common[sizes[common] >= _TRACES_PER_CLASS]
-            offset = None if earlier is None else earlier[moment, undecided]
-            offset = offset if offset is not None and np.isfinite(offset).all() else None
-            predictors, outcomes = traces.predictors[moment][:, undecided].T, right[moment, undecided]
-            intercepts[moment], fitted = fit_logistic(predictors, outcomes, labels[:, None] == common, offset)
-            slopes[moment] = fitted[:count]
+            if is_first := np.isinf(intercepts[moment]).all():
+                intercepts[moment] = 0
+            predictors, outcomes = traces.predictors[moment][:, undecided], right[moment, undecided]
+            start = add_terms(intercepts[moment, labels], slopes[moment], predictors)
+            held = 1 if is_first or prior else max(1, _TELLING_ERRORS / (1 + np.count_nonzero(~outcomes)))
+            penalties = 1 if prior and not is_first else FREE_INTERCEPT, held
+            shift, fitted = fit_logistic(predictors.T, outcomes, labels[:, None] == common, start, penalties)
+            slopes[moment] += fitted[:count]
+            intercepts[moment] += shift
             intercepts[moment, common] += fitted[count:]
-            if prior and offset is not None:
-                slopes[moment] += prior.slopes[moment]
-                intercepts[moment] += prior.intercepts[moment]
         return cls(traces.looks, slopes, intercepts, prior.leniency if prior else np.zeros(moments))
 
     def only(self, kept: np.ndarray, leniency: np.ndarray) -> "ClassModel":

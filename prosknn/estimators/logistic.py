@@ -3,8 +3,7 @@
 import numpy as np
 from statsmodels.discrete.discrete_model import Logit
 
-_SLOPE_PENALTY = 1.0  # on standardised predictors
-_INTERCEPT_PENALTY = 0.01  # just enough to keep a sample with one outcome finite
+FREE_INTERCEPT = 0.01  # a penalty just large enough to keep a sample with one outcome finite
 _SMALLEST_DEVIATION = 0.01  # of predictors on a scale of 0 to 1; a nearly constant one must not be blown up
 
 
@@ -32,23 +31,25 @@ class _RidgeLogit(Logit):
 
 
 def fit_logistic(
-    predictors: np.ndarray, outcomes: np.ndarray, indicators: np.ndarray | None = None, offset: np.ndarray | None = None
+    predictors: np.ndarray,
+    outcomes: np.ndarray,
+    indicators: np.ndarray | None = None,
+    offset: np.ndarray | None = None,
+    penalties: tuple[float, float] = (FREE_INTERCEPT, 1),
 ) -> tuple[float, np.ndarray]:
     """The intercept and the slopes, on the inputs' own scale, of the log-odds of `outcomes`.
 
     `predictors` is `(samples, p)`. `indicators`, `(samples, m)` of 0 or 1, are not standardised, so that rare ones
     shrink most; their slopes come last. Perfect separation and a single outcome both fit quietly.
     With `offset`, the log-odds of an earlier model, the result is a correction to that model, shrunk towards none.
+    `penalties` are on the intercept, and on the slopes of the standardised predictors.
     """
     samples, count = predictors.shape
     mean, deviation = predictors.mean(0), np.maximum(predictors.std(0), _SMALLEST_DEVIATION)
     extra = np.empty((samples, 0)) if indicators is None else indicators
     design = np.column_stack([np.ones(samples), (predictors - mean) / deviation, extra])
-    penalties = np.r_[
-        _INTERCEPT_PENALTY if offset is None else _SLOPE_PENALTY, np.full(design.shape[1] - 1, _SLOPE_PENALTY)
-    ]
-    model = _RidgeLogit(outcomes.astype(np.float64), design, penalties, offset)
-    params = _maximise(model, len(penalties))
+    model = _RidgeLogit(outcomes.astype(np.float64), design, np.repeat(penalties, [1, design.shape[1] - 1]), offset)
+    params = _maximise(model, design.shape[1])
     slopes = params[1:].copy()
     slopes[:count] /= deviation
     return float(params[0] - slopes[:count] @ mean), slopes
