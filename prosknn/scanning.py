@@ -24,6 +24,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 NO_ROW = np.iinfo(np.int32).max  # in a slot not yet filled; it loses every tie
+PLACEHOLDER = NO_ROW - 1  # stands for a row that is known to be within its distance. To a scanner it is a row
 POINT_PADDING = 16  # points are padded with zeros to a multiple of this many columns
 
 # A look's precision. Under SKETCH and CODES, a scanner ranks rows by the estimate that their int8 codes give, of the

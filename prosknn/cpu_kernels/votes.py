@@ -10,7 +10,7 @@ from prosknn.cpu_kernels.frontier import Frontier, rival_in_radius
 from prosknn.cpu_kernels.keys import END, LANES, key_value
 from prosknn.cpu_kernels.target import compiled, inlined, nonnegative
 from prosknn.cpu_kernels.vector_ir import F32, I32, Emitter, Pointer, Value, vector_code
-from prosknn.scanning import EXACT, NO_ROW, Neighbours, Observation, Queries
+from prosknn.scanning import EXACT, PLACEHOLDER, Neighbours, Observation, Queries
 
 MIXED = -1
 UNIFORM, DISTANCE, SOFTMAX = range(3)  # as in `settings.WEIGHTS`
@@ -162,10 +162,10 @@ def _count(
     k, tracked = voting.k, len(voters)
     for slot in range(len(active)):
         q = nonnegative(active[slot])
-        if best.ids[q, k - 1] == NO_ROW:
+        if best.ids[q, k - 1] >= PLACEHOLDER:
             continue
         for rank in range(tracked):
-            voters[rank] = MIXED if best.ids[q, rank] == NO_ROW else voting.labels[nonnegative(best.ids[q, rank])]
+            voters[rank] = MIXED if best.ids[q, rank] >= PLACEHOLDER else voting.labels[nonnegative(best.ids[q, rank])]
         label, margin, agreeing = voters[0], 1.0, _votes_for(voters, voters[0], k)  # most votes are unanimous
         overturning, deciding = (k + 1) // 2, k // 2 + 1 if voting.weights == UNIFORM else k
         if agreeing < k:

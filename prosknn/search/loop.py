@@ -35,6 +35,7 @@ STAGE_COST, ROUND_COST = 5e7, 2e7  # in Python, for a whole block. With less wor
 _QUERY_COST = 1e5  # whatever is scanned
 _LATE_SHARE = 0.25  # of the rows: what a query is taken to scan if no rough look has settled it
 _BRIEF_BLOCK_COST = 4e9  # under a tenth of a second
+_UNSKETCHED = 0.25  # of a long search's work, what a sketch leaves; its square is about the share of codes read
 _FEWEST_QUERIES = 192  # in a block; with fewer, each leaf is read for too few of them
 _CACHE_BYTES, _CACHED_BLOCK_COST = 2**18, 1e9  # points that stay in L2, if that leaves a block 10 ms of work
 
@@ -97,29 +98,28 @@ class Round:
 
 
 class Going(NamedTuple):
-    """Queries that have not stopped, with their work so far."""
+    """Queries that have not stopped, with what they carry to the next precision."""
 
-    positions: np.ndarray  # in the batch, ascending
+    positions: np.ndarray  # in the batch
     leaves_visited: np.ndarray
     rows_scanned: np.ndarray
+    farthest: np.ndarray  # squared distance of the last row tracked
+    places: np.ndarray  # on their points' first axis
 
     @classmethod
     def at_start(cls, size: int) -> "Going":
-        return cls(np.arange(size), *np.zeros((2, size), np.int64))
-
-    @classmethod
-    def joined(cls, parts: list["Going"]) -> "Going":
-        return cls(*map(np.concatenate, zip(*sorted(parts, key=lambda part: part.positions[:1].tolist()), strict=True)))
+        return cls(np.arange(size), *np.zeros((4, size), np.int64))
 
     @classmethod
     def after(cls, state: Round) -> "Going":
-        return cls(state.positions, state.frontier.leaves_visited, state.frontier.rows_scanned).part(state.going_on)
+        work, left = (state.frontier.leaves_visited, state.frontier.rows_scanned), state.going_on
+        return cls(state.positions, *work, state.best.squared[:, -1], state.queries.points[:, 0]).part(left)
 
-    @property
-    def selection(self) -> slice | np.ndarray:
-        """A slice where that will do, as it spares a copy of the rows."""
-        first, last = int(self.positions[0]), int(self.positions[-1])
-        return slice(first, last + 1) if last - first < len(self.positions) else self.positions
+    @classmethod
+    def pooled(cls, parts: list["Going"]) -> "Going":
+        """Side by side, queries visit the same leaves, so each block reads fewer."""
+        pool = cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return pool.part(np.lexsort((pool.positions, pool.places)))
 
     def part(self, queries: slice | np.ndarray) -> "Going":
         return Going(*(column[queries] for column in self))
@@ -171,7 +171,7 @@ def search(collection: Collection, batch: Batch, rule: StoppingRule, runtime: Ru
     take(Going.at_start(total), range(rough or len(rule.moments)), rule.expected_rows)
     if any(len(part.positions) for part in left):
         take(
-            Going.joined(left),
+            Going.pooled(left),
             range(rough, len(rule.moments)),
             max(rule.expected_rows, _LATE_SHARE * collection.n_rows),
         )
@@ -190,7 +190,11 @@ def rounds(
 
     `pace` gives stops on the way from one moment to the next. Those are yielded too, but the rule does not see them.
     """
-    space, batch = collection.space, batch.part(going.selection)
+    first = int(going.positions[0])  # at the start they are in order, and a slice spares a copy of the rows
+    space, batch = (
+        collection.space,
+        batch.part(going.positions if steps[0] else slice(first, first + len(going.positions))),
+    )
     values, rows = batch.transformed(space, rule.precisions[steps[0]])
     for precision, group in groupby(steps, rule.precisions.__getitem__):
         own = list(group)
@@ -199,8 +203,9 @@ def rounds(
         elif own[0] > steps[0]:
             rows = space.transform(values, precision)
         queries = space.queries(rows, batch.excluded)._replace(without_copies=batch.without_copies, precision=precision)
-        stage, notes = Stage(collection, scanner, rows, queries, rule.tracked, rule.moments[own[-1]]), dict[str, Any]()
-        frontier, active = stage.frontier, np.arange(batch.size, dtype=np.int32)
+        known = going.farthest if precision == EXACT and own[0] and rule.precisions[own[0] - 1] == REFINED else None
+        stage = Stage(collection, scanner, rows, queries, rule.tracked, rule.moments[own[-1]], known)
+        frontier, active, notes = stage.frontier, np.arange(batch.size, dtype=np.int32), dict[str, Any]()
         frontier.leaves_visited[:], frontier.rows_scanned[:] = going.leaves_visited, going.rows_scanned
         for step in own:
             moment = rule.moments[step]
@@ -237,14 +242,15 @@ def _block_size(
 
 def largest_block(collection: Collection, expected_rows: float, tracked: int, device: str) -> int:
     """The most queries that one thread searches at a time."""
-    query_cost = expected_rows * collection.row_cost + 1
+    share = _UNSKETCHED if collection.space.sketched else 1
+    query_cost = share * expected_rows * collection.row_cost + 1
     # Its priorities, values, point and neighbours. Those that reach the last leaves take as much again for pairs.
     query_bytes = 4 * collection.n_leaves + 12 * collection.space.width + 12 * tracked + 256
     largest = min(_BLOCK_BYTES / query_bytes, max(_BLOCK_COST / query_cost, _FEWEST_QUERIES))
     if _on_cpu_codes(
         collection, device
     ):  # each pair reads a point: keep them in cache, when even so every leaf is read for enough queries
-        enough = _FEWEST_QUERIES * collection.n_rows / max(expected_rows, 1)
+        enough = _FEWEST_QUERIES * collection.n_rows / max(share**2 * expected_rows, 1)
         cached = _CACHE_BYTES / (4 * collection.space.dimensions)
         largest = min(largest, max(enough, cached, _CACHED_BLOCK_COST / query_cost))
     return int(largest)

@@ -10,10 +10,11 @@ from prosknn.cpu_kernels.frontier import next_pairs, open_frontier
 from prosknn.cpu_kernels.refining import Refiner
 from prosknn.index.collection import Collection
 from prosknn.index.space import Transformed
-from prosknn.scanning import EXACT, REFINED, SKETCH, Neighbours, Queries, Scanner
+from prosknn.scanning import EXACT, PLACEHOLDER, REFINED, SKETCH, Neighbours, Queries, Scanner
 
 _SHORTEST, _LONGER = 1.0, 0.6  # times the rows tracked: at first, and with each doubling of the leaves
-_OPENINGS = {True: (4, 32, 256), False: (2, 16)}  # by whether leaves are pruned
+_OPENINGS: tuple[int, ...] = (4, 32, 256)
+_ROUGH_OPENINGS = (2, 16)
 
 
 def short_list(tracked: int, moment: Any) -> Any:
@@ -30,15 +31,21 @@ class Stage:
         queries: Queries,
         tracked: int,
         last_moment: int,
+        known: np.ndarray | None = None,
     ) -> None:
-        """`rows` and `queries` are the block at the precision of `queries`."""
+        """`rows` and `queries` are the block at the precision of `queries`.
+
+        `known` is a squared distance within which each query has `tracked` rows, so that pruning starts at once.
+        """
         precision = queries.precision
         self._starts, self.passed, self._refiner = collection.rows.leaf_starts, 0, None
         size, leaves, index = len(rows.points), collection.n_leaves, collection.index
         self.queries, self.best = queries, Neighbours.empty(size, tracked)
         priorities = (collection.sketch_centres if precision <= REFINED else collection.centres).priorities(rows)
         self.scale = 1.0 if precision in (REFINED, EXACT) else collection.space.unit**-2
-        self._scanned, self._prunes = (self.queries, self.best), precision == EXACT
+        self._scanned, self._openings = (self.queries, self.best), _OPENINGS if precision == EXACT else _ROUGH_OPENINGS
+        if known is not None:
+            self.best.squared[:], self.best.ids[known < np.inf], self._openings = known[:, None], PLACEHOLDER, ()
         if precision == EXACT:
             self.frontier = open_frontier(priorities, index.intervals(rows), index.boxes, leaves)
         else:  # so few leaves are visited that no box is tried
@@ -58,7 +65,7 @@ class Stage:
     def advance(self, active: np.ndarray, moment: int) -> None:
         """Scan the active queries' leaves up to this position of their visit order."""
         # Little is ruled out until the search radius is tight, so a long stretch starts short.
-        opening = [stop for stop in _OPENINGS[self._prunes] if 2 * self.passed < stop <= moment // 8]
+        opening = [stop for stop in self._openings if 2 * self.passed < stop <= moment // 8]
         for stop in (*opening, moment):
             self._scan(next_pairs(self.frontier, *self._scanned, active, range(self.passed, stop), self._starts))
             self.passed = stop
