@@ -1,4 +1,4 @@
-"""How often the public calls break the bound. It prints the table of docs/bound.md.
+"""How often the public calls break the bound.
 
 A draw is one call of `predict` or `classify` on the whole batch, under a seed of its own, and it breaks the bound when
 more than `risk` of the labels differ from exact k-NN. The paper's rule is `confidence=None` after `calibrate` on 300

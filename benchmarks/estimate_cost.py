@@ -1,4 +1,4 @@
-"""What the estimates add to a batch search's time per leaf scanned. It prints the table of docs/search.md.
+"""What the estimates add to a batch search's time per leaf scanned.
 
 python -m benchmarks.estimate_cost [--quick] [--sets NAME ...]
 
@@ -19,7 +19,8 @@ from prosknn.estimators.plan import Answers, Plan
 from prosknn.evaluation.measures import savings
 from prosknn.neighbours.searcher import Searcher
 from prosknn.neighbours.tracing import NeighbourObserver
-from prosknn.search.loop import Batch, Round, search
+from prosknn.search.batch import Batch
+from prosknn.search.loop import Round, search
 from prosknn.search.stopping import PlanRule
 from prosknn.settings import Runtime, Settings
 

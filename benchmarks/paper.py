@@ -1,4 +1,4 @@
-"""The ProS paper's experiments at a size that fits a small machine. It prints the tables of docs/paper.md.
+"""The ProS paper's experiments at a size that fits a small machine. docs/paper.md sums up its tables.
 
 python -m benchmarks.paper [--quick] [--only search|classification] [--sets NAME ...]
 """
@@ -20,8 +20,8 @@ from prosknn.classifier.model import Model
 from prosknn.evaluation.measures import savings
 from prosknn.neighbours.searcher import Searcher
 from prosknn.neighbours.tracing import trace
+from prosknn.search.batch import Batch
 from prosknn.search.exact import nearest
-from prosknn.search.loop import Batch
 from prosknn.settings import Runtime, Settings
 
 NAMES = {"walks": "Random walks", "ecg": "ECG", "fashion": "Embeddings", "cbf1": "CBF1", "cbf3": "CBF3", "crop": "Crop"}

@@ -3,8 +3,8 @@
 import numpy as np
 
 from prosknn.index.building import build_collection
+from prosknn.search.batch import Batch
 from prosknn.search.exact import nearest
-from prosknn.search.loop import Batch
 from prosknn.settings import Runtime, Settings
 
 CPU = Runtime("cpu")

@@ -11,8 +11,8 @@ from prosknn.estimators.class_model import ClassModel
 from prosknn.estimators.schedule import schedule
 from prosknn.estimators.traces import Looks, Prices, Traces
 from prosknn.index.collection import Collection
+from prosknn.search.batch import Batch
 from prosknn.search.looks import can_take
-from prosknn.search.loop import Batch
 from prosknn.storage.directory import Stored, expect, require
 
 ClassRule = CalibratedRule[ClassModel]

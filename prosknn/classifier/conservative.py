@@ -15,7 +15,8 @@ from prosknn.neighbours.criteria.exact_probability import ExactProbability
 from prosknn.neighbours.criteria.time_bound import TimeBound
 from prosknn.neighbours.tracing import NeighbourObserver
 from prosknn.scanning import Observation
-from prosknn.search.loop import Batch, Round
+from prosknn.search.batch import Batch
+from prosknn.search.loop import Round
 from prosknn.search.stopping import answer
 from prosknn.settings import Runtime
 

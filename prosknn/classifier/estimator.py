@@ -17,8 +17,8 @@ from prosknn.index.source import from_tensor
 from prosknn.neighbours.base import ARRAY_CHECKS, Certify, ProgressiveEstimator, certifies, plain, seed_from
 from prosknn.neighbours.criteria.criterion import Criterion
 from prosknn.neighbours.progressive_index import ProgressiveIndex
+from prosknn.search.batch import Batch
 from prosknn.search.exact import nearest, own_rows
-from prosknn.search.loop import Batch
 from prosknn.settings import check_choice
 
 

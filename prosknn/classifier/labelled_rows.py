@@ -14,9 +14,10 @@ from prosknn.cpu_kernels.votes import Voting
 from prosknn.estimators.plan import Plan
 from prosknn.index.source import as_rows
 from prosknn.neighbours.searcher import Searcher
+from prosknn.search.batch import Batch
+from prosknn.search.blocks import largest_block
 from prosknn.search.exact import as_distances, measured
 from prosknn.search.fitted import Fitted
-from prosknn.search.loop import Batch, largest_block
 from prosknn.search.stopping import answer
 from prosknn.settings import Runtime
 

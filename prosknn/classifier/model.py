@@ -30,11 +30,11 @@ from prosknn.index.building import grow_collection, shrink_collection
 from prosknn.index.collection import Collection
 from prosknn.index.source import as_rows, check_rows
 from prosknn.neighbours.searcher import Searcher
+from prosknn.search.batch import Batch
 from prosknn.search.devices import check_device
 from prosknn.search.exact import check_k, checked_numbers
 from prosknn.search.fitted import fit_collection
 from prosknn.search.looks import every_look, overhead, prices
-from prosknn.search.loop import Batch
 from prosknn.search.ordering import with_best_ordering
 from prosknn.search.stopping import record
 from prosknn.settings import Runtime, Settings, check_bound

@@ -9,8 +9,8 @@ import numpy as np
 from prosknn.classifier.model import Model
 from prosknn.classifier.voting import shares_of
 from prosknn.limits import MAX_NEIGHBOURS
+from prosknn.search.batch import Batch
 from prosknn.search.exact import check_k, own_rows
-from prosknn.search.loop import Batch
 from prosknn.search.stopping import neighbours_of
 from prosknn.settings import Runtime
 

@@ -30,11 +30,6 @@ def build_collection(
     X = as_rows(X)
     if not len(X):
         raise InputError(f"There are no reference rows: the array has shape {X.shape}. At least 1 is needed.")
-    if X.ndim == 3 and X.shape[2] == 1 < X.shape[1] and (settings.znorm or settings.metric == "dtw"):
-        raise InputError(
-            f"The array has shape {X.shape}: {X.shape[1]} channels of one step, with nothing to normalise or warp. "
-            "Series are (rows, channels, length). For tslearn's (rows, length, channels), pass X.transpose(0, 2, 1)."
-        )
     source = Source(X)
     space = Space.fit(source, X.shape[1:], settings, rng)
     name = settings.index.replace("auto", "kmeans")  # which reached the neighbours soonest on all data measured

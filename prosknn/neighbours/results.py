@@ -17,9 +17,10 @@ from prosknn.neighbours.pacing import Pacer
 from prosknn.neighbours.tracing import NeighbourObserver
 from prosknn.neighbours.training import Training
 from prosknn.scanning import NO_ROW, Observation
+from prosknn.search.batch import Batch
 from prosknn.search.devices import scanner_for
 from prosknn.search.exact import as_distances
-from prosknn.search.loop import Batch, Going, Round, rounds
+from prosknn.search.loop import Going, Round, rounds
 from prosknn.search.stopping import PlanRule
 from prosknn.settings import Runtime
 

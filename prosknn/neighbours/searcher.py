@@ -22,9 +22,9 @@ from prosknn.neighbours.pacing import Pacer
 from prosknn.neighbours.results import SearchResult, Step, follow
 from prosknn.neighbours.tracing import NeighbourObserver, trace
 from prosknn.neighbours.training import Training
+from prosknn.search.batch import Batch
 from prosknn.search.exact import as_distances, check_k
 from prosknn.search.fitted import Fitted, fit_collection
-from prosknn.search.loop import Batch
 from prosknn.search.stopping import answer
 from prosknn.settings import Runtime, Settings, check_bound
 from prosknn.storage.directory import Stored

@@ -9,8 +9,9 @@ from prosknn.estimators.plan import Answers
 from prosknn.estimators.traces import SEARCH_PREDICTORS, SearchTraces, family_wise_error
 from prosknn.index.collection import Collection
 from prosknn.scanning import Observation
+from prosknn.search.batch import Batch
 from prosknn.search.exact import as_distances
-from prosknn.search.loop import Batch, Round, geometric_moments
+from prosknn.search.loop import Round, geometric_moments
 from prosknn.search.stopping import record
 from prosknn.settings import Runtime
 

@@ -19,8 +19,8 @@ from prosknn.index.space import Space
 from prosknn.neighbours.criteria.criterion import Criterion, SearchModel
 from prosknn.neighbours.estimates import Estimates
 from prosknn.neighbours.tracing import trace
+from prosknn.search.batch import Batch
 from prosknn.search.exact import nearest
-from prosknn.search.loop import Batch
 from prosknn.settings import Runtime, Settings
 from prosknn.storage.directory import Stored, expect, require
 

@@ -9,7 +9,7 @@ from prosknn.index.collection import Collection
 from prosknn.index.source import block_rows, from_tensor
 from prosknn.limits import MAX_NEIGHBOURS
 from prosknn.scanning import CODES, Neighbours
-from prosknn.search.loop import Batch
+from prosknn.search.batch import Batch
 from prosknn.search.stages import refiner_for
 from prosknn.search.stopping import neighbours_of
 from prosknn.settings import Runtime, check_count

@@ -13,9 +13,9 @@ from prosknn.estimators.sample_size import FEWEST_TRACES
 from prosknn.index.building import build_collection, rebuild_collection
 from prosknn.index.collection import Collection
 from prosknn.index.source import as_rows
+from prosknn.search.batch import Batch
 from prosknn.search.devices import check_device
 from prosknn.search.exact import own_rows
-from prosknn.search.loop import Batch
 from prosknn.search.ordering import with_best_ordering
 from prosknn.settings import Runtime, Settings
 from prosknn.storage import directory
@@ -62,6 +62,7 @@ class Fitted(ABC):
         """These rows, indexed again if the settings call for it."""
         if settings.indexing == self.settings.indexing:
             return self.collection
+        _check_layout(self.row_shape, settings)
         check_device(runtime.device)
         return with_best_ordering(rebuild_collection(self.collection, settings, rng, runtime), rng, runtime)
 
@@ -104,5 +105,15 @@ class Fitted(ABC):
 def fit_collection(
     X: Any, settings: Settings, rng: np.random.Generator, runtime: Runtime, scratch: Path | None = None
 ) -> Collection:
+    X = as_rows(X)
+    _check_layout(X.shape[1:], settings)
     check_device(runtime.device)
     return with_best_ordering(build_collection(X, settings, rng, runtime, scratch), rng, runtime)
+
+
+def _check_layout(row_shape: tuple[int, ...], settings: Settings) -> None:
+    if row_shape[-1] == 1 < row_shape[0] and (settings.znorm or settings.metric == "dtw"):
+        raise InputError(
+            f"Each row has {row_shape[0]} channels of one step, with nothing to normalise or warp. Series are "
+            "(rows, channels, length). For tslearn's (rows, length, channels), pass X.transpose(0, 2, 1)."
+        )

@@ -9,7 +9,8 @@ import numpy as np
 from prosknn.estimators.traces import Looks
 from prosknn.index.collection import Collection
 from prosknn.scanning import CODES, EXACT, REFINED, SKETCH
-from prosknn.search.loop import ROUND_COST, STAGE_COST, geometric_moments
+from prosknn.search.blocks import ROUND_COST, STAGE_COST
+from prosknn.search.loop import geometric_moments
 from prosknn.search.stages import short_list
 
 _MOST_LEAVES = {SKETCH: 64, REFINED: 256, CODES: 64}  # beyond these, exact looks are as cheap, as they prune

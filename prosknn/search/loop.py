@@ -19,57 +19,17 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from prosknn.cpu_kernels.frontier import Frontier, find_finished
-from prosknn.cpu_kernels.projection import CLAMP
 from prosknn.index.collection import Collection
-from prosknn.index.source import as_floats, check_values
-from prosknn.index.space import Space, Transformed
-from prosknn.scanning import EXACT, REFINED, SKETCH, Neighbours, Queries, Scanner, read_only
-from prosknn.search.devices import scanner_for, smallest_gpu_block
+from prosknn.index.space import Transformed
+from prosknn.scanning import EXACT, REFINED, Neighbours, Queries, Scanner, read_only
+from prosknn.search.batch import Batch
+from prosknn.search.blocks import block_size
+from prosknn.search.devices import scanner_for
 from prosknn.search.stages import Stage
 from prosknn.settings import Runtime
-from prosknn.threads import even_size, for_blocks
+from prosknn.threads import for_blocks
 
-_BLOCK_BYTES = 2**27  # per thread: this bounds a search's memory, whatever the batch
-_BLOCK_COST = 2e11  # about two seconds, so that progress shows and Ctrl-C is heard
-STAGE_COST, ROUND_COST = 5e7, 2e7  # in Python, for a whole block. With less work than that, it is not worth a thread
-_QUERY_COST = 1e5  # whatever is scanned
 _LATE_SHARE = 0.25  # of the rows: what a query is taken to scan if no rough look has settled it
-_BRIEF_BLOCK_COST = 4e9  # under a tenth of a second
-_UNSKETCHED = 0.25  # of a long search's work, what a sketch leaves; its square is about the share of codes read
-_FEWEST_QUERIES = 192  # in a block; with fewer, each leaf is read for too few of them
-_CACHE_BYTES, _CACHED_BLOCK_COST = 2**18, 1e9  # points that stay in L2, if that leaves a block 10 ms of work
-
-
-class Batch(NamedTuple):
-    """Queries to search: all of `rows`, or those `chosen`. Results are placed in that order."""
-
-    rows: np.ndarray  # as the user gave them; only one block at a time is converted
-    chosen: np.ndarray | None = None
-    excluded: np.ndarray | None = None  # for each query, a row id that it must not find
-    first_row: int = 0  # the number by which errors name rows[0]
-    without_copies: bool = False  # nor must it find a row at distance 0
-
-    @property
-    def size(self) -> int:
-        return len(self.rows if self.chosen is None else self.chosen)
-
-    def part(self, queries: slice | np.ndarray) -> "Batch":
-        excluded = None if self.excluded is None else self.excluded[queries]
-        if self.chosen is not None:
-            return self._replace(chosen=self.chosen[queries], excluded=excluded)
-        if isinstance(queries, slice):
-            return self._replace(rows=self.rows[queries], excluded=excluded, first_row=self.first_row + queries.start)
-        return self._replace(chosen=queries, excluded=excluded)
-
-    def transformed(self, space: Space, precision: int) -> tuple[np.ndarray, Transformed]:
-        """Checked and as floats, and in every form."""
-        values = as_floats(self.rows if self.chosen is None else self.rows[self.chosen])
-        rows = space.transform(values, precision)
-        # Unless it is normalised away, an unusable value is clamped, which spares most blocks a pass to look for one.
-        if space.groups or rows.squared_norms.max() >= CLAMP**2:
-            numbers = np.arange(self.size) if self.chosen is None else self.chosen
-            check_values(values, self.first_row + numbers, space.row_shape)
-        return values, rows
 
 
 @dataclass
@@ -78,11 +38,11 @@ class Round:
 
     step: int  # the latest of the rule's moments that has been reached
     is_moment: bool  # or else a stop on the way to the next
+    active: np.ndarray  # int32 positions in the block
+    going_on: np.ndarray  # those that the rule has not stopped
     k: int
     batch: Batch  # the block's queries
     positions: np.ndarray  # of those queries in the whole batch
-    active: np.ndarray  # int32 positions in the block
-    going_on: np.ndarray  # those that the rule has not stopped
     queries: Queries
     best: Neighbours
     scale: float  # from `best.squared` to squared distances: estimates are between points
@@ -154,27 +114,24 @@ def exact_moments(leaves: int) -> list[int]:
 
 def search(collection: Collection, batch: Batch, rule: StoppingRule, runtime: Runtime, stage: str = "") -> None:
     """The queries that the rough looks leave are pooled, as each block's few would read the leaves all over again."""
-    scanner, total = scanner_for(collection, runtime.device), batch.size
-    rough, left = len(rule.precisions) - rule.precisions.count(EXACT), list[Going]()
+    scanner, total, left = scanner_for(collection, runtime.device), batch.size, list[Going]()
+    looks, rough = len(rule.precisions), rule.precisions.index(EXACT)
 
     def take(going: Going, steps: range, expected_rows: float) -> None:
         def run(block: slice) -> int:
-            (last,) = deque(rounds(collection, scanner, batch, going.part(block), rule, steps), maxlen=1)
+            part = going.part(block)
+            queries = batch.part(part.positions if steps[0] else block)  # a slice spares a copy of the rows
+            (last,) = deque(rounds(collection, scanner, queries, part, rule, steps), maxlen=1)
             left.append(Going.after(last))
-            return block.stop - block.start - len(last.going_on)
+            return queries.size - len(last.going_on)
 
-        size = len(going.positions)
-        shown = runtime.for_chunk(total - size, total)
-        step, brief = _block_size(collection, size, len(steps), expected_rows, rule.tracked, runtime)
-        for_blocks(run, size, step, shown, stage, brief)
+        count = len(going.positions)
+        size, brief = block_size(collection, count, len(steps), expected_rows, rule.tracked, runtime)
+        for_blocks(run, count, size, runtime.for_chunk(total - count, total), stage, brief)
 
-    take(Going.at_start(total), range(rough or len(rule.moments)), rule.expected_rows)
+    take(Going.at_start(total), range(rough or looks), rule.expected_rows)
     if any(len(part.positions) for part in left):
-        take(
-            Going.pooled(left),
-            range(rough, len(rule.moments)),
-            max(rule.expected_rows, _LATE_SHARE * collection.n_rows),
-        )
+        take(Going.pooled(left), range(rough, looks), max(rule.expected_rows, _LATE_SHARE * collection.n_rows))
 
 
 def rounds(
@@ -186,75 +143,32 @@ def rounds(
     steps: range,
     pace: Callable[[Frontier, int, int], Iterator[int]] | None = None,
 ) -> Iterator[Round]:
-    """Take one block through some of the rule's moments, yielding each round once the rule has seen it.
+    """Take one block, `batch`, through some of the rule's moments, yielding each round once the rule has seen it.
 
     `pace` gives stops on the way from one moment to the next. Those are yielded too, but the rule does not see them.
     """
-    first = int(going.positions[0])  # at the start they are in order, and a slice spares a copy of the rows
-    space, batch = (
-        collection.space,
-        batch.part(going.positions if steps[0] else slice(first, first + len(going.positions))),
-    )
-    values, rows = batch.transformed(space, rule.precisions[steps[0]])
-    for precision, group in groupby(steps, rule.precisions.__getitem__):
+    space, precisions = collection.space, rule.precisions
+    values, rows = batch.transformed(space, precisions[steps[0]])
+    for precision, group in groupby(steps, precisions.__getitem__):
         own = list(group)
-        if own[0] > steps[0] and precision == REFINED:  # it reuses the sketches
-            rows = Transformed(*space.normalise(values), *rows[2:])
-        elif own[0] > steps[0]:
-            rows = space.transform(values, precision)
         queries = space.queries(rows, batch.excluded)._replace(without_copies=batch.without_copies, precision=precision)
-        known = going.farthest if precision == EXACT and own[0] and rule.precisions[own[0] - 1] == REFINED else None
+        known = going.farthest if precision == EXACT and own[0] and precisions[own[0] - 1] == REFINED else None
         stage = Stage(collection, scanner, rows, queries, rule.tracked, rule.moments[own[-1]], known)
-        frontier, active, notes = stage.frontier, np.arange(batch.size, dtype=np.int32), dict[str, Any]()
+        frontier, active = stage.frontier, np.arange(batch.size, dtype=np.int32)
         frontier.leaves_visited[:], frontier.rows_scanned[:] = going.leaves_visited, going.rows_scanned
+        block = rule.k, batch, going.positions, stage.queries, stage.best, stage.scale, frontier, dict[str, Any]()
         for step in own:
             moment = rule.moments[step]
             for stop in pace(frontier, stage.passed, moment) if pace else [moment]:
                 stage.advance(active, stop)
-                parts = stage.queries, stage.best, stage.scale, frontier, notes
-                state = Round(
-                    step - (stop < moment), stop == moment, rule.k, batch, going.positions, active, active, *parts
-                )
+                state = Round(step - (stop < moment), stop == moment, active, active, *block)
                 if state.is_moment:
                     state.going_on = active = active[~rule.stops(state)]
                 yield state
             if not len(active) or step == steps[-1]:
                 return
         batch, going, values = batch.part(active), Going.after(state), read_only(values[active])
-        if precision == SKETCH:
-            rows = Transformed(*rows[:2], *(form[active] for form in rows[2:]))
-
-
-def _block_size(
-    collection: Collection, queries: int, looks: int, expected_rows: float, tracked: int, runtime: Runtime
-) -> tuple[int, bool]:
-    """And whether such blocks are brief."""
-    query_cost, largest = (
-        expected_rows * collection.row_cost + _QUERY_COST,
-        largest_block(collection, expected_rows, tracked, runtime.device),
-    )
-    if runtime.device.startswith("cuda"):
-        return even_size(queries, largest, runtime.threads, smallest_gpu_block(collection, expected_rows)), False
-    worthwhile = int(queries * query_cost / (STAGE_COST + looks * ROUND_COST))
-    size = even_size(queries, largest, max(1, min(runtime.threads, worthwhile)))
-    return size, _on_cpu_codes(collection, runtime.device) and size * query_cost <= _BRIEF_BLOCK_COST
-
-
-def largest_block(collection: Collection, expected_rows: float, tracked: int, device: str) -> int:
-    """The most queries that one thread searches at a time."""
-    share = _UNSKETCHED if collection.space.sketched else 1
-    query_cost = share * expected_rows * collection.row_cost + 1
-    # Its priorities, values, point and neighbours. Those that reach the last leaves take as much again for pairs.
-    query_bytes = 4 * collection.n_leaves + 12 * collection.space.width + 12 * tracked + 256
-    largest = min(_BLOCK_BYTES / query_bytes, max(_BLOCK_COST / query_cost, _FEWEST_QUERIES))
-    if _on_cpu_codes(
-        collection, device
-    ):  # each pair reads a point: keep them in cache, when even so every leaf is read for enough queries
-        enough = _FEWEST_QUERIES * collection.n_rows / max(share**2 * expected_rows, 1)
-        cached = _CACHE_BYTES / (4 * collection.space.dimensions)
-        largest = min(largest, max(enough, cached, _CACHED_BLOCK_COST / query_cost))
-    return int(largest)
-
-
-def _on_cpu_codes(collection: Collection, device: str) -> bool:
-    return collection.space.metric != "dtw" and not device.startswith("cuda")
+        if precisions[step + 1] == REFINED:  # which reuses the sketches
+            rows = Transformed(*space.normalise(values), *(form[active] for form in rows[2:]))
+        else:
+            rows = space.transform(values, precisions[step + 1])

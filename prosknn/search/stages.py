@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 
 from prosknn.cpu_kernels.boxes import Boxes, Intervals
-from prosknn.cpu_kernels.frontier import next_pairs, open_frontier
+from prosknn.cpu_kernels.frontier import Frontier, next_pairs, open_frontier
 from prosknn.cpu_kernels.refining import Refiner
 from prosknn.index.collection import Collection
 from prosknn.index.space import Transformed
-from prosknn.scanning import EXACT, PLACEHOLDER, REFINED, SKETCH, Neighbours, Queries, Scanner
+from prosknn.scanning import CODES, EXACT, PLACEHOLDER, REFINED, SKETCH, Neighbours, Queries, Scanner
 
 _SHORTEST, _LONGER = 1.0, 0.6  # times the rows tracked: at first, and with each doubling of the leaves
-_OPENINGS: tuple[int, ...] = (4, 32, 256)
-_ROUGH_OPENINGS = (2, 16)
+_OPENINGS = {True: (4, 32, 256), False: (2, 16)}  # at exact looks, and at rough ones
 
 
 def short_list(tracked: int, moment: Any) -> Any:
@@ -37,29 +36,19 @@ class Stage:
 
         `known` is a squared distance within which each query has `tracked` rows, so that pruning starts at once.
         """
-        precision = queries.precision
+        precision, size = queries.precision, len(rows.points)
         self._starts, self.passed, self._refiner = collection.rows.leaf_starts, 0, None
-        size, leaves, index = len(rows.points), collection.n_leaves, collection.index
-        self.queries, self.best = queries, Neighbours.empty(size, tracked)
-        priorities = (collection.sketch_centres if precision <= REFINED else collection.centres).priorities(rows)
-        self.scale = 1.0 if precision in (REFINED, EXACT) else collection.space.unit**-2
-        self._scanned, self._openings = (self.queries, self.best), _OPENINGS if precision == EXACT else _ROUGH_OPENINGS
+        self.frontier, self.best = _frontier(collection, rows, precision), Neighbours.empty(size, tracked)
+        self.queries, self.scale = queries, 1.0
+        self._openings = _OPENINGS[precision == EXACT] if known is None else ()
         if known is not None:
-            self.best.squared[:], self.best.ids[known < np.inf], self._openings = known[:, None], PLACEHOLDER, ()
-        if precision == EXACT:
-            self.frontier = open_frontier(priorities, index.intervals(rows), index.boxes, leaves)
-        else:  # so few leaves are visited that no box is tried
-            no_intervals = np.empty((size, 0), np.float32)
-            self.frontier = open_frontier(priorities, Intervals(no_intervals, no_intervals), _no_boxes(leaves), leaves)
-            estimated = self.queries._replace(stretch=1.0, slack=np.zeros(size))  # in the units of points
-            if precision == REFINED:
-                self._refiner = refiner_for(collection, queries, self.best)
-                self._scanned = (
-                    estimated._replace(precision=SKETCH),
-                    Neighbours.empty(size, short_list(tracked, last_moment)),
-                )
-            else:
-                self.queries, self._scanned = estimated, (estimated, self.best)
+            self.best.squared[:], self.best.ids[known < np.inf] = known[:, None], PLACEHOLDER
+        if precision in (SKETCH, CODES):
+            self.queries, self.scale = _estimating(queries, precision), collection.space.unit**-2
+        self._scanned = self.queries, self.best
+        if precision == REFINED:
+            self._refiner = refiner_for(collection, queries, self.best)
+            self._scanned = _estimating(queries, SKETCH), Neighbours.empty(size, short_list(tracked, last_moment))
         self._scan = scanner.start(*self._scanned)
 
     def advance(self, active: np.ndarray, moment: int) -> None:
@@ -71,6 +60,19 @@ class Stage:
             self.passed = stop
         if self._refiner:
             self._refiner.refine(self._scanned[1].ids, active, short_list(self.best.ids.shape[1], moment))
+
+
+def _estimating(queries: Queries, precision: int) -> Queries:
+    """With distances in the units of points, and no allowance for rounding."""
+    return queries._replace(stretch=1.0, slack=np.zeros(len(queries.points)), precision=precision)
+
+
+def _frontier(collection: Collection, rows: Transformed, precision: int) -> Frontier:
+    priorities = (collection.sketch_centres if precision <= REFINED else collection.centres).priorities(rows)
+    if precision == EXACT:
+        return open_frontier(priorities, collection.index.intervals(rows), collection.index.boxes, collection.n_leaves)
+    nothing = np.empty((len(priorities), 0), np.float32)  # so few leaves are visited that no box is tried
+    return open_frontier(priorities, Intervals(nothing, nothing), _no_boxes(collection.n_leaves), collection.n_leaves)
 
 
 @lru_cache(16)

@@ -9,7 +9,8 @@ from prosknn.estimators.plan import Answers, Plan
 from prosknn.estimators.traces import Looks, Traces
 from prosknn.index.collection import Collection
 from prosknn.scanning import EXACT, Observation
-from prosknn.search.loop import Batch, Round, exact_moments, geometric_moments, search
+from prosknn.search.batch import Batch
+from prosknn.search.loop import Round, exact_moments, geometric_moments, search
 from prosknn.settings import Runtime
 
 
@@ -29,6 +30,7 @@ class PlanRule:
     def __init__(self, collection: Collection, observer: Observer, plan: Plan, size: int, kept: int = 0) -> None:
         self._observer, self._plan, self.answers = observer, plan, Answers.empty(size, kept)
         self.k, self.expected_rows = observer.k, plan.rows_per_query
+        self.settled = np.zeros(size, np.bool_)  # whose answers are known, so that they stop at once
         self.tracked = observer.tracked if plan.model else observer.k
         if plan.model:
             self.look_at(*(part.tolist() for part in plan.model.looks))
@@ -41,6 +43,7 @@ class PlanRule:
     def stops(self, state: Round) -> np.ndarray:
         seen, answers, queries = self._observer.observe(state), self.answers, state.positions[state.active]
         stops = self._decide(state, seen, queries)
+        stops = stops if state.step else stops | self.settled[queries]
         answers.answers[queries] = seen.answers  # those that go on will be overwritten
         last = state.step + 1 == len(self.moments) or self.precisions[state.step + 1] != state.queries.precision
         if last or stops.all():
@@ -117,20 +120,16 @@ def answer(
     collection: Collection, observer: Observer, batch: Batch, plan: Plan, runtime: Runtime, stage: str, kept: int = 0
 ) -> Answers:
     """Search a run of the planned batch's rows, keeping `kept` neighbours of each. The sample keeps its answers."""
-
-    def run(chosen: np.ndarray | None) -> Answers:
-        rule = PlanRule(collection, observer, plan, batch.size if chosen is None else len(chosen), kept)
-        search(collection, batch if chosen is None else batch.part(chosen), rule, runtime, stage)
-        return rule.answers
-
     inside = slice(*np.searchsorted(plan.sampled, [batch.first_row, batch.first_row + batch.size]))
     sampled, sample = plan.sampled[inside] - batch.first_row, plan.sample.part(inside)
+    rule = PlanRule(collection, observer, plan, batch.size, kept)
+    rule.settled[sampled] = True  # their first look costs less than copying the other rows would
+    search(collection, batch, rule, runtime, stage)
     if not len(sampled):
-        return run(None)
+        return rule.answers
     if sample.ids.shape[1] != kept:
         found = neighbours_of(collection, batch.part(sampled), kept, runtime, stage)
         sample = sample._replace(squared=found.squared, ids=found.ids)
-    others, answers = np.delete(np.arange(batch.size), sampled), Answers.empty(batch.size, kept)
-    for whole, known, rest in zip(answers, sample, run(others), strict=True):
-        whole[sampled], whole[others] = known, rest
-    return answers
+    for whole, known in zip(rule.answers, sample, strict=True):
+        whole[sampled] = known
+    return rule.answers

@@ -11,7 +11,7 @@ from prosknn.classifier.saved_plan import plan_from_bytes, plan_to_bytes
 from prosknn.estimators.certification import CalibratedRule
 from prosknn.estimators.class_model import ClassModel
 from prosknn.evaluation.generators import cbf
-from prosknn.search.loop import Batch
+from prosknn.search.batch import Batch
 from prosknn.settings import Runtime
 from tests import naive
 

@@ -60,8 +60,10 @@ def test_predict_keeps_the_bound_when_reference_rows_have_copies(kind, certifyin
     make, k = REFERENCES[kind]
     rows, labels = make()
     classifier, exact = Classifier(k).fit(rows, labels), exact_labels(rows, labels, Q, k)
-    assert 0 < (classifier.predict(Q) != exact).mean() <= 0.05
-    assert classifier.score(Q, exact) >= 0.95
+    wrong = np.array([(classifier.set_params(random_state=seed).predict(Q) != exact).mean() for seed in range(10)])
+    assert np.count_nonzero(wrong > 0.05) <= 1  # a draw in twenty may
+    assert 0 < wrong.mean() <= 0.04
+    assert classifier.score(Q, exact) == pytest.approx(1 - wrong[-1])
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "dtw"])

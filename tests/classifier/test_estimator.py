@@ -15,7 +15,7 @@ from sklearn.utils.estimator_checks import check_dataframe_column_names_consiste
 
 from prosknn import ProgressiveKNNClassifier, ProsknnError
 from prosknn.evaluation.generators import cbf
-from prosknn.search import loop
+from prosknn.search import blocks
 from tests import naive
 from tests.support import run_python
 
@@ -52,7 +52,7 @@ def test_a_pickle_and_a_refitted_clone_answer_alike(fitted):
 
 def test_an_answer_does_not_depend_on_its_batch_or_the_threads(fitted, monkeypatch):
     whole = fitted.classify(Q, certify=False)
-    monkeypatch.setattr(loop, "_BLOCK_BYTES", 50_000)
+    monkeypatch.setattr(blocks, "_BLOCK_BYTES", 50_000)
     threaded = pickle.loads(pickle.dumps(fitted)).set_params(n_jobs=3)
     for rows in (slice(None), slice(5, 6), slice(None, None, -7)):
         part = threaded.classify(Q[rows], certify=False)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from prosknn import ProgressiveKNNClassifier
 from prosknn.cpu_kernels.dtw import abandoning, ranking, scanner
 from prosknn.evaluation.generators import cbf
+from prosknn.search.batch import Batch
 from prosknn.search.exact import nearest, own_rows
-from prosknn.search.loop import Batch
 from prosknn.settings import Runtime, Settings
 from tests import naive
 from tests.compare import assert_same_neighbours

@@ -13,8 +13,8 @@ from prosknn.errors import DeviceError, FatalDeviceError
 from prosknn.evaluation import device_speed
 from prosknn.gpu_kernels import driver
 from prosknn.search import devices, racing
+from prosknn.search.batch import Batch
 from prosknn.search.exact import nearest
-from prosknn.search.loop import Batch
 from prosknn.settings import Runtime
 from tests import naive
 from tests.gpu_kernels.rounds import collect

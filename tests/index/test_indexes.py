@@ -9,8 +9,8 @@ from prosknn import ProgressiveKNNClassifier, load
 from prosknn.index import bulk_loading, dstree, isax
 from prosknn.index.collection import Collection
 from prosknn.index.source import Source
+from prosknn.search.batch import Batch
 from prosknn.search.exact import nearest
-from prosknn.search.loop import Batch
 from prosknn.settings import Runtime
 from tests import naive
 from tests.compare import assert_same_neighbours

@@ -7,7 +7,7 @@ from prosknn import ErrorBound, ExactProbability, ProgressiveIndex, ProsknnError
 from prosknn.estimators import certification
 from prosknn.evaluation.generators import cbf
 from prosknn.neighbours.tracing import trace
-from prosknn.search.loop import Batch
+from prosknn.search.batch import Batch
 from prosknn.settings import Runtime
 from tests import naive
 

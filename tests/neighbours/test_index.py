@@ -10,7 +10,7 @@ import pytest
 
 from prosknn import ErrorBound, ExactProbability, ProgressiveIndex, ProsknnError, TimeBound, load
 from prosknn.neighbours import tracing
-from prosknn.search.loop import Batch
+from prosknn.search.batch import Batch
 from prosknn.settings import Runtime
 from tests import naive
 

@@ -6,7 +6,8 @@ import pytest
 from prosknn.evaluation.generators import cbf
 from prosknn.index.centres import Ordering
 from prosknn.scanning import EXACT
-from prosknn.search.loop import Batch, search
+from prosknn.search.batch import Batch
+from prosknn.search.loop import search
 from prosknn.search.ordering import leaves_of, rows_to_reach
 from prosknn.settings import Runtime
 from tests import naive

@@ -4,14 +4,19 @@ import numpy as np
 import pytest
 
 from prosknn import Certificate, ProgressiveKNNClassifier
+from prosknn.classifier.voting import VoteObserver
 from prosknn.estimators.class_model import ClassModel
 from prosknn.estimators.plan import Plan
 from prosknn.estimators.traces import Looks
+from prosknn.index import axes
 from prosknn.scanning import CODES, EXACT, REFINED, SKETCH
+from prosknn.search import blocks
+from prosknn.search.batch import Batch
 from prosknn.search.devices import scanner_for
 from prosknn.search.exact import own_rows
 from prosknn.search.looks import every_look
-from prosknn.search.loop import Batch, Going, rounds
+from prosknn.search.loop import Going, rounds
+from prosknn.search.stopping import record
 from prosknn.settings import Runtime
 from tests import naive
 from tests.cases import embeddings
@@ -93,12 +98,14 @@ def test_a_live_search_stops_where_its_replay_does_across_precisions(fitted):
     traces = model.trace(Batch(Q), runtime, looks=every_look(model.collection, rough=True))[0]
     rule = ClassModel.fit(traces, 4)
     scores = rule.replay(traces)
-    threshold = np.quantile(scores[: traces.looks.rough].max(0), 0.3)
-    stops = (scores >= threshold).argmax(0), np.arange(len(Q))
-    live = model.label(Q, Plan(Certificate(0.1, None, "uncalibrated"), 100, rule, threshold), runtime)
-    assert len(set(traces.looks.precisions[stops[0]])) > 2
-    np.testing.assert_array_equal(live.rows_scanned, traces.rows[stops])
-    np.testing.assert_array_equal(live.labels, traces.answers[stops])
+    reached = set()
+    for threshold in np.quantile([scores[0], scores[: traces.looks.rough].max(0)], [0.3, 0.9], axis=1).flat:
+        stops = (scores >= threshold).argmax(0), np.arange(len(Q))
+        live = model.label(Q, Plan(Certificate(0.1, None, "uncalibrated"), 100, rule, threshold), runtime)
+        np.testing.assert_array_equal(live.rows_scanned, traces.rows[stops])
+        np.testing.assert_array_equal(live.labels, traces.answers[stops])
+        reached |= set(traces.looks.precisions[stops[0]])
+    assert len(reached) > 2
 
 
 def test_reported_distances_are_exact_for_queries_that_stopped_on_an_estimate(fitted):
@@ -111,3 +118,25 @@ def test_reported_distances_are_exact_for_queries_that_stopped_on_an_estimate(fi
     assert (np.diff(detailed.distances) >= 0).all()
     np.testing.assert_array_equal(detailed.labels, plain.labels)
     np.testing.assert_array_equal([np.bincount(Y[rows]).argmax() for rows in detailed.neighbours], plain.labels)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_exact_looks_that_start_from_a_refined_radius_find_the_oracles_neighbours(fitted, threads, monkeypatch):
+    monkeypatch.setattr(blocks, "_BLOCK_BYTES", 100_000)
+    model, queries = fitted._model, np.vstack([Q, X[:20]])  # some have two copies, at distance 0
+    looks = Looks(np.array([1, 4, 1, model.collection.n_leaves]), np.array([SKETCH, REFINED, EXACT, EXACT]))
+    observer, runtime = VoteObserver(model.voting, exact_neighbours=True), Runtime("cpu", threads)
+    traces, found = record(model.collection, observer, Batch(queries), runtime, kept=4, looks=looks)
+    np.testing.assert_array_equal(found.ids, naive.kneighbors(X, queries, 4, metric=fitted.metric)[1])
+    assert not traces.complete[2].all()  # where placeholders still stand in the vote
+    assert traces.complete[3].all()
+
+
+@pytest.mark.parametrize(("alike", "expected"), [(True, (0.85, 1)), (False, (0.25, 0.55))])
+def test_a_sketchs_alignment_follows_how_alike_the_rest_of_two_neighbours_is(alike, expected):
+    rng = np.random.default_rng(0)
+    on_axes, lengths = rng.normal(size=(4000, 3)), rng.uniform(0.5, 1.5, (4000, 1))
+    rest = np.full((4000, 100), 0.1) if alike else rng.normal(0, 0.1, (4000, 100))
+    rows = np.hstack([on_axes, lengths * rest])
+    squared = naive.distances(rows[100:], rows[:100]) ** 2
+    assert expected[0] <= axes._alignment(rows[:100], rows[100:], squared, np.eye(103)[:, :3]) <= expected[1]
