@@ -12,7 +12,7 @@ _BLOCK_COST = 2e11  # about two seconds, so that progress shows and Ctrl-C is he
 _BRIEF_BLOCK_COST = 4e9  # under a tenth of a second
 _UNSKETCHED = 0.25  # of a long search's work, what a sketch leaves; its square is about the share of codes read
 _FEWEST_QUERIES = 192  # in a block; with fewer, each leaf is read for too few of them
-_CACHE_BYTES, _CACHED_BLOCK_COST = 2**18, 1e9  # points that stay in L2, if that leaves a block 10 ms of work
+_CACHE_BYTES, _CACHED_BLOCK_COST = 2**18, 3e9  # points that stay in L2, if that leaves a block 30 ms of work
 
 
 def block_size(

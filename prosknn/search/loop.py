@@ -12,7 +12,6 @@ that are left then start again from their first leaf, at the next precision.
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import groupby
 from typing import Any, NamedTuple, Protocol
 
@@ -49,7 +48,7 @@ class Round:
     frontier: Frontier
     notes: dict[str, Any]  # the rule's own, kept for all the rounds of the block
 
-    @cached_property
+    @property  # a cached one would hold a lock, and make the threads take turns
     def finished(self) -> np.ndarray:
         """For each active query, whether its k nearest are proven. At the last moment all are."""
         finished = np.empty(len(self.active), np.bool_)

@@ -81,7 +81,8 @@ class _UntilFinished:
         self.k, self.tracked, self.n_predictors = k, k, 0
 
     def observe(self, state: Round) -> Observation:
-        return Observation(state.active, state.finished, state.finished, np.empty((0, len(state.active))))
+        finished = state.finished
+        return Observation(state.active, finished, finished, np.empty((0, len(state.active))))
 
 
 def _exact_plan(collection: Collection) -> Plan:
