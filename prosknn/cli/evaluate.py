@@ -17,6 +17,8 @@ from prosknn.formats.files import describe_files
 from prosknn.formats.options import ReadOptions
 
 if TYPE_CHECKING:
+    from prosknn.classifier.model import Model
+    from prosknn.evaluation.accuracy import Accuracy
     from prosknn.evaluation.tradeoff import Evaluation
 
 _MOST_QUERIES = 50_000
@@ -90,7 +92,7 @@ def evaluate(
 
     import numpy as np
 
-    from prosknn.evaluation import accuracy, tables, tradeoff
+    from prosknn.evaluation import accuracy, tradeoff
     from prosknn.index.source import draw
 
     sample = sample or _MOST_QUERIES
@@ -122,15 +124,7 @@ def evaluate(
             }
             write_report(report.resolve(), evaluation, accuracies, example, names)
 
-    if as_json:
-        summary = evaluation.as_json() if evaluation else {"model": fitted.describe(), "queries": len(X)}
-        summary |= {"accuracy": [row._asdict() for row in accuracies]} if ks else {}
-        print(json.dumps(summary, indent=2, default=str))
-    elif evaluation:
-        _print_tables(evaluation)
-    if ks and not as_json:
-        title = f"Exact k-NN with {fitted.settings.weights} weights, on {len(X):,} queries"
-        print_table(title, tables.accuracy_table(accuracies))
+    (_print_json if as_json else _print_tables)(fitted, len(X), evaluation, accuracies)
     for warning in evaluation.warnings if evaluation else ():
         say(f"warning: {warning}")
     if report:
@@ -155,7 +149,24 @@ def _check_report(report: Path, *inputs: Path | None) -> None:
         raise InputError(f"{name} is an input of this command, or inside one. Give --report another name.")
 
 
-def _print_tables(evaluation: "Evaluation") -> None:
+def _print_json(model: "Model", queries: int, evaluation: "Evaluation | None", accuracies: "list[Accuracy]") -> None:
+    summary = evaluation.as_json() if evaluation else {"model": model.describe(), "queries": queries}
+    if accuracies:
+        summary["accuracy"] = [row._asdict() for row in accuracies]
+    print(json.dumps(summary, indent=2, default=str))
+
+
+def _print_tables(model: "Model", queries: int, evaluation: "Evaluation | None", accuracies: "list[Accuracy]") -> None:
+    from prosknn.evaluation.tables import accuracy_table
+
+    if evaluation:
+        _print_tradeoff(evaluation)
+    if accuracies:
+        title = f"Exact k-NN with {model.settings.weights} weights, on {queries:,} queries"
+        print_table(title, accuracy_table(accuracies))
+
+
+def _print_tradeoff(evaluation: "Evaluation") -> None:
     from prosknn.evaluation import tables
 
     print(

@@ -69,7 +69,8 @@ class ProgressiveEstimator(BaseEstimator, Generic[F]):
         held, wanted = vars(model.settings), self._named_settings() | {"seed": seed}
         if all(type(value) is type(held[name]) and value == held[name] for name, value in wanted.items()):
             return model
-        return self._adopt(model.under(self._settings(seed), self._runtime()))._model
+        self._model = model = model.under(self._settings(seed), self._runtime())  # in one step, for other threads
+        return model
 
     def _settings(self, seed: int | None) -> Settings:
         return Settings(seed=seed, **self._named_settings())

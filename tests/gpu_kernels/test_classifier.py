@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from prosknn import ProgressiveKNNClassifier
-from prosknn.scanning import EXACT
+from prosknn.estimators.traces import Looks
+from prosknn.scanning import EXACT, REFINED
+from prosknn.search.batch import Batch
 from prosknn.settings import Runtime
 from tests import naive
 from tests.cases import embeddings
@@ -67,3 +69,12 @@ def test_coarse_looks_stop_alike_on_both(device):
     classifier = ProgressiveKNNClassifier(4, risk=0.3, leaf_size=100, device="cpu", random_state=0).fit(X, X[:, 0] > 0)
     assert classifier._model.rule.model.looks.precisions[0] != EXACT
     assert_same_labelling(label(classifier, Q, device), label(classifier, Q, "cpu"))
+
+
+def test_exact_looks_that_start_from_a_refined_radius_are_alike_on_both(device):
+    X, Q = np.split(embeddings(1230).astype(np.float32), [1200])
+    model = ProgressiveKNNClassifier(4, leaf_size=100, device="cpu", random_state=0).fit(X, X[:, 0] > 0)._model
+    looks = Looks(np.array([2, 1, model.collection.n_leaves]), np.array([REFINED, EXACT, EXACT]))
+    ours, theirs = (model.trace(Batch(Q), Runtime(name, 1), looks=looks)[0] for name in (device, "cpu"))
+    for name in ("answers", "complete", "predictors", "rows"):
+        np.testing.assert_array_equal(getattr(ours, name), getattr(theirs, name), err_msg=name)
