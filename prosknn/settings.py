@@ -18,6 +18,8 @@ METRICS = ("euclidean", "cosine", "dtw")
 INDEXES = ("auto", "kmeans", "dstree", "isax")
 WEIGHTS = ("uniform", "distance", "softmax")
 
+Progress = Callable[[str, int, int], None]  # (stage, done, total)
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -78,7 +80,7 @@ class Settings:
 class Runtime:
     device: str = "auto"
     n_jobs: int | None = None
-    progress: Callable[[str, int, int], None] | None = None  # (stage, done, total)
+    progress: Progress | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.device, str) and re.fullmatch(r"auto|cpu|cuda(:[0-9]+)?", self.device)):

@@ -10,8 +10,9 @@ from prosknn.formats.cells import counted, printable
 from prosknn.formats.files import Paths, as_list, describe_files, hive_partitions, list_files
 from prosknn.formats.label_file import read_labels
 from prosknn.formats.options import ReadOptions
-from prosknn.formats.source import Progress, Source, errors_naming
+from prosknn.formats.source import Source, errors_naming
 from prosknn.formats.table import Table
+from prosknn.settings import Progress
 
 Reader = Callable[[Source, TableBuilder], None]
 

@@ -11,8 +11,9 @@ from prosknn.formats.cells import printable
 from prosknn.formats.files import Paths, describe_files, is_raster, list_files
 from prosknn.formats.options import ReadOptions
 from prosknn.formats.readers import fill_table
-from prosknn.formats.source import Progress, errors_naming, import_optional
+from prosknn.formats.source import errors_naming, import_optional
 from prosknn.formats.table import Expectation, Table
+from prosknn.settings import Progress
 
 if TYPE_CHECKING:
     from prosknn.formats.raster.scene import Scene

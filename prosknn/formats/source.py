@@ -3,7 +3,7 @@
 import importlib
 import os
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from io import BufferedReader
 from pathlib import Path
@@ -13,9 +13,7 @@ from prosknn.errors import InputError
 from prosknn.formats.cells import printable
 from prosknn.formats.files import suffix_of
 from prosknn.limits import FREE_EXPANSION_BYTES, MAX_EXPANSION
-from prosknn.settings import Runtime
-
-Progress = Callable[[str, int, int], None]
+from prosknn.settings import Progress, Runtime
 
 _MOST_THREADS = 16  # beyond this, one thread's reading and spooling is the limit
 _NO_SIGNATURE = (".fvecs", ".fbin", ".bin", ".f32", ".raw", ".safetensors")  # their first bytes can be anything

@@ -6,7 +6,7 @@ pyarrow finds the credentials, as each provider's own tools do. An address can c
 import os
 import re
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,9 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from prosknn.errors import InputError, ProsknnError
+from prosknn.settings import Progress
 from prosknn.storage.directory import MANIFEST
-
-Progress = Callable[[str, int, int], None]
 
 _ADDRESS = re.compile(r"(s3|gs)://?(.*)", re.IGNORECASE | re.DOTALL)  # pathlib turns // into /
 _PIECE_BYTES = 32 << 20

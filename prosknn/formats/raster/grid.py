@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import rasterio
 from rasterio import Affine
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
@@ -82,3 +83,8 @@ def _window_size(datasets: Sequence[DatasetReader]) -> tuple[int, int]:
     pixels = min(WINDOW_PIXELS, WINDOW_BYTES // pixel_bytes)
     width = min(datasets[0].width, width * max(1, pixels // (height * width)))
     return width, height * max(1, pixels // (height * width))
+
+
+def small_cache() -> rasterio.Env:
+    """Each window is read or written once, and GDAL's default is a twentieth of the machine's memory."""
+    return rasterio.Env(GDAL_CACHEMAX=64 << 20)

@@ -16,14 +16,13 @@ from rasterio.windows import Window
 
 from prosknn.formats.cells import printable
 from prosknn.formats.options import MapSpec
-from prosknn.formats.raster.grid import Grid
+from prosknn.formats.raster.grid import Grid, small_cache
 from prosknn.formats.raster.legend import Legend
 from prosknn.storage.atomic import atomic_file
 from prosknn.version import __version__
 
 _TILE = 256
 _PREVIEW_PIXELS = 1024  # along the longer side
-_GDAL_CACHE_BYTES = 64 << 20
 
 
 class MapWriter:
@@ -51,7 +50,7 @@ def open_map(path: Path, spec: MapSpec, shares: bool, metadata: Mapping[str, str
             return files[-1]
 
         files: list[BinaryIO] = []
-        drafts.enter_context(rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES))
+        drafts.enter_context(small_cache())
         with ExitStack() as rasters:
             labels = rasters.enter_context(
                 _Raster(draft(path), path, grid, legend.values.dtype, legend.nodata, ["class"])

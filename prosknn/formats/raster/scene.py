@@ -1,5 +1,6 @@
 """A scene: rasters on one grid, whose valid pixels are rows. Only a window or two is in memory at any time."""
 
+import math
 import warnings
 import zlib
 from collections.abc import Iterable, Iterator
@@ -20,14 +21,13 @@ from prosknn.formats.cells import printable
 from prosknn.formats.files import RASTER_DRIVERS, describe_files
 from prosknn.formats.options import ReadOptions
 from prosknn.formats.raster.bands import choose_bands
-from prosknn.formats.raster.grid import Grid
+from prosknn.formats.raster.grid import Grid, small_cache
 from prosknn.formats.raster.pixels import Block, PixelReader
-from prosknn.formats.source import Progress, as_input_errors, errors_naming
+from prosknn.formats.source import as_input_errors, errors_naming
 from prosknn.formats.spool import Spool
 from prosknn.formats.table import Expectation, Table
-from prosknn.settings import Runtime
+from prosknn.settings import Progress, Runtime
 
-_GDAL_CACHE_BYTES = 64 << 20  # its default is a twentieth of the machine's memory
 _CHUNK_VALUES = 1 << 23
 
 
@@ -46,7 +46,7 @@ class Scene:
         cls, files: list[Path], options: ReadOptions, expect: Expectation | None, as_series: bool, threads: int | None
     ) -> Iterator[Self]:
         with ExitStack() as stack:
-            stack.enter_context(rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES))
+            stack.enter_context(small_cache())
             datasets = [stack.enter_context(_open(path, threads or Runtime().threads)) for path in files]
             # Entered last, so that its read has ended before the files close.
             yield cls(datasets, options, expect, as_series, stack.enter_context(ThreadPoolExecutor(1)))
@@ -81,7 +81,7 @@ class Scene:
 
     def chunks(self, most_rows: int, progress: Progress | None = None) -> Iterator[Table]:
         """The valid pixels, window by window, with their pixel numbers as ids."""
-        step = max(1, min(most_rows, _CHUNK_VALUES // int(np.prod(self.pixels.row_shape))))
+        step = max(1, min(most_rows, _CHUNK_VALUES // math.prod(self.pixels.row_shape)))
         for block in self.blocks(self.grid.windows(), progress):
             valid = np.flatnonzero(block.valid)
             for offsets in np.array_split(valid, -(-len(valid) // step)) if len(valid) else ():

@@ -18,8 +18,9 @@ from prosknn.formats.files import Paths, describe_files
 from prosknn.formats.options import ReadOptions, ShapeOptions
 from prosknn.formats.raster.scene import Scene
 from prosknn.formats.raster.shapes import read_shapes
-from prosknn.formats.source import Progress, errors_naming
+from prosknn.formats.source import errors_naming
 from prosknn.formats.table import Expectation, Table
+from prosknn.settings import Progress
 
 
 def read_training(

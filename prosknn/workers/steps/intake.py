@@ -5,7 +5,7 @@ from pathlib import Path
 
 from prosknn.errors import InputError
 from prosknn.formats.files import list_files
-from prosknn.storage.remote import Progress
+from prosknn.settings import Progress
 from prosknn.workers.queue.broker import Broker
 from prosknn.workers.queue.messages import Submission
 from prosknn.workers.steps.places import Places

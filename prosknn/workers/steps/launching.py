@@ -7,8 +7,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
-from prosknn.settings import Runtime
-from prosknn.storage.remote import Progress
+from prosknn.settings import Progress, Runtime
 from prosknn.workers.errors import BrokerBlockedError, BrokerError, StoreError
 from prosknn.workers.store import outbox, usage
 from prosknn.workers.store.job import Job

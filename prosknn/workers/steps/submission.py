@@ -17,9 +17,9 @@ from prosknn.formats.reading import Expectation, ReadOptions, Table, read_table
 from prosknn.formats.writing import is_map
 from prosknn.index.source import as_rows
 from prosknn.limits import MAX_ROWS
-from prosknn.settings import check_bound, check_count
+from prosknn.settings import Progress, check_bound, check_count
 from prosknn.storage.atomic import sync
-from prosknn.storage.remote import Progress, fetched
+from prosknn.storage.remote import fetched
 from prosknn.workers.errors import BrokerError, StoreError, cause_of
 from prosknn.workers.queue.messages import MAX_KEY_CHARACTERS, Reading, describe
 from prosknn.workers.steps.places import Place

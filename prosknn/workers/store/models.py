@@ -12,9 +12,10 @@ from urllib.request import url2pathname
 
 from prosknn.classifier.model import Model
 from prosknn.errors import ModelError, ProsknnError
+from prosknn.settings import Progress
 from prosknn.storage.atomic import sync_folder
 from prosknn.storage.directory import MANIFEST, fingerprint
-from prosknn.storage.remote import Progress, Remote, fetched, fetched_model
+from prosknn.storage.remote import Remote, fetched, fetched_model
 from prosknn.workers.store import usage
 from prosknn.workers.store.files import draft_folder, exists_now, names_in, remove_folder, rename_if_first
 from prosknn.workers.store.root import Store

@@ -15,9 +15,10 @@ import numpy as np
 from prosknn.classifier.classification import Classification
 from prosknn.formats.cells import printable
 from prosknn.formats.writing import MapSpec, check_map_extras, check_output, is_map, open_results
+from prosknn.settings import Progress
 from prosknn.storage.atomic import atomic_file
 from prosknn.storage.npy import unpack
-from prosknn.storage.remote import Progress, staged
+from prosknn.storage.remote import staged
 from prosknn.storage.text_column import TextColumn
 from prosknn.workers.errors import JobError, StoreError
 from prosknn.workers.store import inputs
