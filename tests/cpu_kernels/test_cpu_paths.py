@@ -8,6 +8,7 @@ from prosknn.cpu_kernels.target import FEATURES, PATH
 from tests.support import run_python
 
 FILTER, SEARCH = "tests/cpu_kernels/test_code_filter.py", "tests/search/test_exactness.py"
+ESTIMATES = "tests/cpu_kernels/test_estimates.py"
 TARGETS = {
     "portable": {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""},
     "avx2": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"},
@@ -33,7 +34,7 @@ def test_exact_search_equals_the_oracle(path, tmp_path):
     # A cache of its own: the emulated path must not be mistaken for the machine's.
     env = {**TARGETS[path], "EXPECTED_CPU_PATH": path, "NUMBA_CACHE_DIR": str(tmp_path)}
     # Outside the filter, the two 512-bit paths are the same code.
-    suite = [FILTER] if (PATH, path) == ("avx512", "emulated vnni") else [FILTER, SEARCH]
+    suite = [FILTER] if (PATH, path) == ("avx512", "emulated vnni") else [FILTER, SEARCH, ESTIMATES]
     run = run_python(
         "-m", "pytest", "-qx", "-p", "tests.cpu_kernels.cpu_path", "-p", "no:cacheprovider", *suite, env=env
     )

@@ -11,6 +11,7 @@ import pytest
 
 from prosknn import load
 from prosknn.classifier.model import Model
+from prosknn.settings import Runtime
 from prosknn.storage.directory import FORMAT_VERSION
 from tests import naive
 
@@ -55,3 +56,15 @@ def test_format_3_keeps_its_protected_classes_and_what_it_was_calibrated_on(tmp_
         result = load(tmp_path / "protected").classify(expected["queries"], certify=False)
         np.testing.assert_array_equal(result.rows_scanned, expected["rows_scanned"])
     assert (result.certificate.protected, result.certificate.estimate) == ((2,), False)
+
+
+def test_format_3_keeps_its_ids_its_gaps_and_its_softmax_rule(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("model_format_3_curated.zip"), tmp_path)
+    model, expected = Model.load(tmp_path / "model", verify=True), dict(np.load(tmp_path / "expected.npz"))
+    plan = model.plan(expected["queries"], Runtime(), certify=False)
+    result = model.label(expected["queries"], plan, Runtime(), detail=True)
+    assert (model.n_rows, model.collection.numbered, model.settings.temperature) == (480, 540, 3)
+    assert plan.model.leniency.any()
+    for name in ("labels", "neighbours", "neighbour_ids", "rows_scanned"):
+        np.testing.assert_array_equal(getattr(result, name), expected[name])
+    np.testing.assert_allclose(result.probability, expected["probability"], atol=1e-4)
