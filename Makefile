@@ -9,7 +9,7 @@ INSTALLED = $(VENV)/.installed-$(subst $(comma),-,$(EXTRAS))
 NEW_ENOUGH = -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \
   "prosknn needs Python 3.11 or later, not " + sys.version.split()[0] + ". " + sys.argv[1])'
 
-.PHONY: install demo test test-gpu lint peers bench
+.PHONY: install demo test test-gpu lint docs peers bench
 
 install: $(INSTALLED)
 
@@ -30,6 +30,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs:
+	$(MAKE) install EXTRAS=docs
+	$(BIN)/mkdocs build --strict
 
 # aeon pins an older numba than ours, though its distances run on both.
 peers:

@@ -1,23 +1,78 @@
-"""The help reads whole, and the manual's command lines are ones that the commands take."""
+"""The help reads whole, and the manual runs as written: its `sh` and `python` blocks here, in a folder of their own."""
 
 import re
 import shlex
+from pathlib import Path
 
 import pytest
 from typer.main import get_command
 
 from prosknn.cli.app import app
-from tests.support import ROOT, run_prosknn
+from tests.support import ROOT, run_prosknn, run_python
 
 COMMANDS = get_command(app).commands
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = {str(page.relative_to(ROOT)): page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))}
+SAID = {}  # by each line that has been run
 
 
-def command_lines():
-    for page in PAGES:
-        for block in re.findall(r"^```\w*\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
-            for line in re.findall(r"^(?:\$ |\w+=\$\()?prosknn ([^)\n]*)", block, re.MULTILINE):
-                yield pytest.param(line, id=f"{page.name}: {line.partition('#')[0].strip()}")
+def blocks(page, *languages):
+    found = re.findall(r"^```(\w*)\n(.*?)^```", PAGES[page].read_text(), re.DOTALL | re.MULTILINE)
+    return [(language, text) for language, text in found if language in languages]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("manual")
+
+
+@pytest.fixture
+def follow(prosknn, folder, monkeypatch):
+    """Runs a page, and returns what its commands said. A line that an earlier page ran is not run again."""
+    monkeypatch.chdir(folder)
+    monkeypatch.delenv("PROSKNN_BROKER", raising=False)
+    monkeypatch.setenv("PROSKNN_STORE", str(folder / "store"))
+    variables = {}
+
+    def expanded(word):
+        matches = sorted(map(str, Path().glob(word))) if "*" in word else []
+        return matches or [variables.get(word, word)]
+
+    def run_line(line):
+        variable, line = re.fullmatch(r"(?:(\w+)=\$\()?(.*?)\)?", line.partition("  #")[0].strip()).groups()
+        program, *arguments = (word for given in shlex.split(line) for word in expanded(given))
+        if line in SAID:
+            return SAID[line]
+        if program == "python":
+            finished = run_python(ROOT / arguments[0], *arguments[1:], cwd=folder)
+            assert finished.returncode == 0, finished.stderr
+            return SAID.setdefault(line, finished.stdout + finished.stderr)
+        assert program == "prosknn"
+        finished = prosknn(*arguments)
+        variables[f"${variable}"] = finished.out.strip()
+        return SAID.setdefault(line, finished.out + finished.err)
+
+    def run_page(page):
+        said = []
+        for language, text in blocks(page, "sh", "python"):
+            if language == "python":
+                exec(text, {})
+            else:
+                said += map(run_line, text.splitlines())
+        return "".join(said)
+
+    return run_page
+
+
+def test_the_readme_stops_early(follow):
+    said = follow("README.md")
+    assert float(re.search(r"scanning ([\d.]+)% of", said)[1]) < 25
+    assert "With 95% confidence, at most 1% of these labels" in said
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if page != "README.md" and blocks(page, "sh", "python")])
+def test_a_page_runs_as_written(follow, page):
+    follow("docs/index.md")
+    follow(page)  # which asserts that each command succeeds
 
 
 def test_the_list_of_commands_cuts_no_summary_short():
@@ -26,7 +81,9 @@ def test_the_list_of_commands_cuts_no_summary_short():
     assert [line for line in listing if line.endswith("...")] == []
 
 
-@pytest.mark.parametrize("line", list(command_lines()))
-def test_a_command_line_in_the_manual_parses(line):
-    name, *arguments = shlex.split(line, comments=True)
-    assert COMMANDS[name].make_context(name, arguments).args == []
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "bash")])
+def test_a_command_that_cannot_be_run_here_parses(page):
+    for _, text in blocks(page, "bash"):
+        for line in re.findall(r"^prosknn ([^&\n]*)", text, re.MULTILINE):
+            name, *arguments = shlex.split(line, comments=True)
+            assert COMMANDS[name].make_context(name, arguments).args == []

@@ -1,4 +1,4 @@
-"""The job commands as users run them, with no broker or with one that is down."""
+"""The job commands and the guide's pipeline as users run them, mostly with no broker or with one that is down."""
 
 import csv
 import json
@@ -13,8 +13,9 @@ import rasterio
 from prosknn import ProgressiveKNNClassifier
 from prosknn.workers.health import check_service
 from prosknn.workers.store.root import job_id_for
+from tests import naive
 from tests.formats.raster.samples import BANDS, write_raster
-from tests.support import run_prosknn, run_python
+from tests.support import ROOT, run_prosknn, run_python
 from tests.workers.cluster import CHUNK_ROWS, CHUNKS, PATIENCE, SEED, Faults, assert_same
 from tests.workers.rabbit import reserve_port
 
@@ -144,3 +145,18 @@ def test_the_health_checks_pass_with_nothing_set_and_name_what_is_wrong(dead_bro
     assert (broker.healthy, store.healthy) == (False, False)
     assert "Connection refused" in broker.detail
     assert "is not a folder" in store.detail
+
+
+def test_the_guides_pipeline_runs_on_workers_and_a_second_run_makes_no_job(cluster, tmp_path):
+    cluster.scale(1)
+    batch, settings = cluster.batch, {"PROSKNN_BROKER": cluster.rabbit.url, "PROSKNN_STORE": str(cluster.store)}
+    np.save(tmp_path / "monday.npy", batch.queries[:40])
+    counts = []
+    for _ in range(2):
+        finished = run_python(ROOT / "examples" / "pipeline.py", batch.model, "monday.npy", env=settings, cwd=tmp_path)
+        assert finished.returncode == 0, finished.stderr
+        counts.append(len(cluster.client.jobs()))
+    labels = np.loadtxt(tmp_path / "labels" / "monday.npy.labels.csv", str, delimiter=",", skiprows=1, usecols=1)
+    assert labels.tolist() == naive.predict(batch.X, batch.y, batch.queries[:40], 5).tolist()
+    assert counts[0] == counts[1]
+    assert cluster.client.status(key="cbf.model:monday.npy").job in cluster.logs()

@@ -31,7 +31,7 @@ def queries(s3, batch):
 
 def test_the_manuals_script_gets_its_labels_with_only_pika_and_an_s3_client(cluster, model, tmp_path):
     cluster.scale(1)
-    batch, script = cluster.batch, ROOT / "docs" / "examples" / "submit_with_pika.py"
+    batch, script = cluster.batch, ROOT / "examples" / "submit_with_pika.py"
     np.savetxt(tmp_path / "fields.csv", batch.queries[:40], delimiter=",")
     finished = run_python(script, cluster.rabbit.url + "%2F", model, tmp_path / "fields.csv", timeout=PATIENCE)
     assert finished.returncode == 0, finished.stderr

@@ -1,6 +1,6 @@
 """Label a CSV file with nothing but pika and an S3 client. Any language with those two can do the same.
 
-    python submit_with_pika.py amqp://... s3://BUCKET/models/crops.model fields.csv > labels.csv
+    python examples/submit_with_pika.py amqp://... s3://BUCKET/series.model queries.csv > labels.csv
 
 The workers must allow the bucket: `prosknn worker --allow s3://BUCKET`.
 """
