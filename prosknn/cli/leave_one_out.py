@@ -53,7 +53,7 @@ def check_own_rows(
     elif str(out) != "-":
         _print_tables(found, columns, ks[0])
     if out and str(out) != "-":
-        say(f"Wrote {counted(count, 'row')} to {printable(out)}. Check them, then: prosknn remove --ids FILE")
+        say(f"Wrote {counted(count, 'row')} to {printable(out)}. Check them, then: prosknn remove MODEL --ids FILE")
     elif count and not (out or as_json):
         say(f"--out FILE writes the {count:,} most contradicted, for prosknn remove; --top changes how many.")
 

@@ -59,9 +59,8 @@ def prices(collection: Collection, k: int, looks: Looks) -> tuple[np.ndarray, np
     placing = space.width * (100 + 5 * axes) * ~((precisions == REFINED) & (precisions[0] == SKETCH))
     ranked = np.where(exact, k, (precisions == REFINED) * short_list(k, moments) / 2) * np.where(first, 2, 0.6)
     fixed = _LOOK + first * (placing + leaves * (columns + 100)) + ranked * (2500 + 40 * space.width)
-    return fixed / collection.row_cost, np.ones(
-        len(moments)
-    ) if space.metric == "dtw" else per_row / collection.row_cost
+    row_prices = np.ones(len(moments)) if space.metric == "dtw" else per_row / collection.row_cost
+    return fixed / collection.row_cost, row_prices
 
 
 def overhead(collection: Collection, looks: Looks) -> float:
