@@ -4,7 +4,7 @@ EXTRAS ?= test,lint
 CUDA ?= cuda13
 BIN := $(VENV)/bin
 comma := ,
-INSTALLED = $(VENV)/.installed-$(subst $(comma),-,$(EXTRAS))
+INSTALLED = $(addprefix $(VENV)/.installed-,$(subst $(comma), ,$(EXTRAS)))
 # Under an older Python, pip tries release after release for many minutes and says nothing.
 NEW_ENOUGH = -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \
   "prosknn needs Python 3.11 or later, not " + sys.version.split()[0] + ". " + sys.argv[1])'
@@ -50,4 +50,4 @@ $(INSTALLED): pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	@$(BIN)/python $(NEW_ENOUGH) "Delete $(VENV), which holds the older one."
 	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"
-	touch $@
+	touch $(INSTALLED)
